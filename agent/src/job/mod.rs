@@ -1,0 +1,1 @@
+//! The `job` part of the agent.

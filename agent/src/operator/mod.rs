@@ -1,0 +1,5 @@
+//! Writing operators.
+
+/// The operators that job files can name.
+#[derive(Default)]
+pub struct Registry {}

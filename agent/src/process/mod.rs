@@ -1,0 +1,1 @@
+//! The `process` part of the agent.

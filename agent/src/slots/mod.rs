@@ -1,0 +1,1 @@
+//! The `slots` part of the agent.

@@ -1,0 +1,1 @@
+//! The `tls` part of the agent.

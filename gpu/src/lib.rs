@@ -1,0 +1,1 @@
+//! GPU discovery, and locks that share cards safely between processes.

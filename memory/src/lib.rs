@@ -1,0 +1,1 @@
+//! Flink's memory model, managed pages and per-slot budgets.

@@ -1,0 +1,1 @@
+//! Network buffers and credit-based flow control over Flink's shuffle protocol.

@@ -1,0 +1,12 @@
+//! Black-box tests: they run the real binary and look only at what a user can see.
+
+mod checkpoints;
+mod config;
+mod exec;
+mod gpu;
+mod jobs;
+mod netperf;
+mod operators;
+mod service;
+mod state;
+mod support;

@@ -1,0 +1,1 @@
+//! A `penstock agent` process to test against.
