@@ -1,0 +1,136 @@
+//! Flink's own buffer debloating, number for number: one buffer size for a whole gate, from a moving average.
+//!
+//! Each period, pass [`ThroughputCalculator::sample`] and the number of buffers in use to
+//! [`FlinkDebloater::recalculate`], and announce what that returns on all channels of the gate.
+
+use std::time::Duration;
+
+/// The settings of a [`FlinkDebloater`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct FlinkDebloatSettings {
+    /// How long the data in flight should take to consume. Whole milliseconds count.
+    pub target: Duration,
+    /// How many periods the average spans.
+    pub samples: u32,
+    /// How far the size must be from the last one announced to be announced itself.
+    pub threshold_percent: i32,
+    /// The smallest size.
+    pub min_size: u32,
+    /// The size to begin with.
+    pub starting_size: u32,
+    /// The largest size: that of a segment.
+    pub max_size: u32,
+}
+
+impl Default for FlinkDebloatSettings {
+    fn default() -> Self {
+        Self {
+            target: Duration::from_secs(1),
+            samples: 20,
+            threshold_percent: 25,
+            min_size: 256,
+            starting_size: 1 << 10,
+            max_size: 32 << 10,
+        }
+    }
+}
+
+/// Works out a gate's buffer size as Flink's `BufferDebloater` does.
+#[derive(Debug, Clone)]
+pub struct FlinkDebloater {
+    settings: FlinkDebloatSettings,
+    average: f64,
+    announced: u32,
+    time_to_consume: Duration,
+}
+
+impl FlinkDebloater {
+    /// A debloater at the starting size.
+    pub fn new(settings: FlinkDebloatSettings) -> Self {
+        let announced = settings.starting_size;
+        Self { settings, average: announced.into(), announced, time_to_consume: Duration::ZERO }
+    }
+
+    /// Takes a period's bytes per second and the buffers queued or in backlogs, and returns a size to announce, if any.
+    #[must_use]
+    pub fn recalculate(&mut self, throughput: u64, buffers_in_use: u32) -> Option<u32> {
+        let FlinkDebloatSettings { target, samples, threshold_percent, min_size, max_size, .. } = self.settings;
+        let buffers = buffers_in_use.max(1);
+        let wanted_bytes = u128::from(throughput).saturating_mul(target.as_millis()) / 1000;
+        let wanted_size = (wanted_bytes as f64 / f64::from(buffers)).min(2.0 * self.average);
+        self.average += 2.0 / (f64::from(samples) + 1.0) * (wanted_size - self.average);
+        self.average = self.average.min(max_size.into()).max(min_size.into());
+
+        let size = self.smoothed_size();
+        // Flink multiplies these in 32 bits, and reports nonsense beyond 2 GiB in flight. That is not copied.
+        let bytes_in_flight = u64::from(size) * u64::from(buffers);
+        self.time_to_consume = Duration::from_millis(bytes_in_flight.saturating_mul(1000) / throughput.max(1));
+
+        let threshold = (f64::from(self.announced) * (f64::from(threshold_percent) / 100.0)) as i64;
+        let far_enough = i64::from(size.abs_diff(self.announced)) >= threshold;
+        if size == self.announced || !(far_enough || size == min_size || size == max_size) {
+            return None;
+        }
+        self.announced = size;
+        Some(size)
+    }
+
+    /// The last size announced, or the starting size.
+    pub fn announced_size(&self) -> u32 {
+        self.announced
+    }
+
+    /// The size that the average stands at, announced or not.
+    pub fn smoothed_size(&self) -> u32 {
+        self.average.round() as u32
+    }
+
+    /// How long the buffers in use would take to consume at the smoothed size.
+    pub fn time_to_consume(&self) -> Duration {
+        self.time_to_consume
+    }
+}
+
+/// Measures bytes per second over the time that a task was not idle, as Flink's `ThroughputCalculator` does.
+///
+/// Times are milliseconds since any fixed moment.
+#[derive(Debug, Clone, Default)]
+pub struct ThroughputCalculator {
+    bytes: u64,
+    counted_millis: u64,
+    counting_since: Option<u64>,
+    last_sample: u64,
+}
+
+impl ThroughputCalculator {
+    /// Counts `bytes` as consumed, which also ends a pause.
+    pub fn add(&mut self, now_millis: u64, bytes: u64) {
+        self.resume(now_millis);
+        self.bytes = self.bytes.saturating_add(bytes);
+    }
+
+    /// The task has run out of input: time stops counting.
+    pub fn pause(&mut self, now_millis: u64) {
+        if let Some(since) = self.counting_since.take() {
+            self.counted_millis += now_millis.saturating_sub(since);
+        }
+    }
+
+    /// The task has input again.
+    pub fn resume(&mut self, now_millis: u64) {
+        self.counting_since.get_or_insert(now_millis);
+    }
+
+    /// Bytes per second since the last sample, or that sample again if no time has counted.
+    pub fn sample(&mut self, now_millis: u64) -> u64 {
+        if self.counting_since.is_some() {
+            self.pause(now_millis);
+            self.resume(now_millis);
+        }
+        if self.counted_millis > 0 {
+            self.last_sample = (self.bytes as f64 / self.counted_millis as f64 * 1000.0) as u64;
+        }
+        (self.bytes, self.counted_millis) = (0, 0);
+        self.last_sample
+    }
+}
