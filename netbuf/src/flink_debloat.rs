@@ -134,3 +134,82 @@ impl ThroughputCalculator {
         self.last_sample
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn traces(with: &str) -> Vec<Value> {
+        let cases =
+            include_str!("../tests/golden/debloat.jsonl").lines().map(|line| serde_json::from_str(line).unwrap());
+        cases.filter(|case: &Value| case[with].is_array() && case["expect"].is_array()).collect()
+    }
+
+    /// A size in bytes, a duration in microseconds or a plain number, in the spellings that the traces use.
+    fn quantity(text: &str) -> i64 {
+        let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+        let scales =
+            [("", 1), ("b", 1), ("kb", 1 << 10), ("mb", 1 << 20), ("micros", 1), ("ms", 1_000), ("s", 1_000_000)];
+        number.trim().parse::<i64>().unwrap() * scales.iter().find(|(name, _)| *name == unit).unwrap().1
+    }
+
+    fn settings(config: &Value) -> FlinkDebloatSettings {
+        let mut settings = FlinkDebloatSettings::default();
+        for (key, text) in config.as_object().unwrap() {
+            let value = quantity(text.as_str().unwrap());
+            match key.rsplit('.').next().unwrap() {
+                "target" => settings.target = Duration::from_micros(value as u64),
+                "samples" => settings.samples = value as u32,
+                "threshold-percentages" => settings.threshold_percent = value as i32,
+                "min-segment-size" => settings.min_size = value as u32,
+                "starting-segment-size" => settings.starting_size = value as u32,
+                "segment-size" => settings.max_size = value as u32,
+                other => panic!("unknown key {other}"),
+            }
+        }
+        settings
+    }
+
+    #[test]
+    fn sizes_and_estimates_equal_flinks() {
+        let traces = traces("steps");
+        assert_eq!(traces.len(), 39);
+        for trace in traces {
+            let mut debloater = FlinkDebloater::new(settings(&trace["config"]));
+            for (index, step) in trace["steps"].as_array().unwrap().iter().enumerate() {
+                let (throughput, buffers) = (step[0].as_u64().unwrap(), step[1].as_u64().unwrap());
+                let announced = debloater.recalculate(throughput, buffers as u32);
+                let mut expected = trace["expect"][index].clone();
+                let bytes_in_flight = expected[2].as_u64().unwrap() * buffers;
+                if bytes_in_flight > i32::MAX as u64 {
+                    assert_eq!(trace["name"], "overflow-estimate");
+                    expected[1] = json!(bytes_in_flight * 1000 / throughput);
+                }
+                let estimate = debloater.time_to_consume().as_millis() as u64;
+                let found = json!([announced, estimate, debloater.smoothed_size()]);
+                assert_eq!(found, expected, "step {index} of {}", trace["name"]);
+            }
+        }
+    }
+
+    #[test]
+    fn throughputs_equal_flinks() {
+        let traces = traces("events");
+        assert_eq!(traces.len(), 11);
+        for trace in traces {
+            let (mut calculator, mut samples) = (ThroughputCalculator::default(), Vec::new());
+            for event in trace["events"].as_array().unwrap() {
+                let now = event[0].as_u64().unwrap();
+                match event[1].as_str().unwrap() {
+                    "data" => calculator.add(now, event[2].as_u64().unwrap()),
+                    "pause" => calculator.pause(now),
+                    "resume" => calculator.resume(now),
+                    _ => samples.push(calculator.sample(now)),
+                }
+            }
+            assert_eq!(json!(samples), trace["expect"], "{}", trace["name"]);
+        }
+    }
+}
