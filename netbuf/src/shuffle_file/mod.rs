@@ -16,7 +16,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
-pub(crate) use reader::{ShuffleFile, ShuffleReader, Stored};
+pub(crate) use reader::{ShuffleFile, ShuffleReader};
 pub(crate) use writer::ShuffleWriter;
 
 /// Why a shuffle file cannot be written or read.

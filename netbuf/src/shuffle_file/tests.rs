@@ -82,7 +82,7 @@ fn buffers_come_as_they_go_on_the_wire_with_the_backlog_counting_down() {
 
     assert!(matches!(reader.read(&mut [0; 3]), Err(ShuffleFileError::BufferTooLarge { size: 4, room: 3 })));
     let stored = reader.read(&mut segment).unwrap();
-    assert_eq!(stored, Some(Stored { data_type: DataType::Data, compressed: false, len: 4 }));
+    assert_eq!(stored, Some(super::reader::Stored { data_type: DataType::Data, compressed: false, len: 4 }));
     assert_eq!((reader.backlog(), reader.peek().unwrap()), (1, Some(DataType::EndOfPartition)));
 }
 

@@ -7,19 +7,19 @@ use std::time::Duration;
 
 /// The settings of a [`FlinkDebloater`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct FlinkDebloatSettings {
+pub(crate) struct FlinkDebloatSettings {
     /// How long the data in flight should take to consume. Whole milliseconds count.
-    pub target: Duration,
+    pub(crate) target: Duration,
     /// How many periods the average spans.
-    pub samples: u32,
+    pub(crate) samples: u32,
     /// How far the size must be from the last one announced to be announced itself.
-    pub threshold_percent: i32,
+    pub(crate) threshold_percent: i32,
     /// The smallest size.
-    pub min_size: u32,
+    pub(crate) min_size: u32,
     /// The size to begin with.
-    pub starting_size: u32,
+    pub(crate) starting_size: u32,
     /// The largest size: that of a segment.
-    pub max_size: u32,
+    pub(crate) max_size: u32,
 }
 
 impl Default for FlinkDebloatSettings {
@@ -37,7 +37,7 @@ impl Default for FlinkDebloatSettings {
 
 /// Works out a gate's buffer size as Flink's `BufferDebloater` does.
 #[derive(Debug, Clone)]
-pub struct FlinkDebloater {
+pub(crate) struct FlinkDebloater {
     settings: FlinkDebloatSettings,
     average: f64,
     announced: u32,
@@ -46,14 +46,14 @@ pub struct FlinkDebloater {
 
 impl FlinkDebloater {
     /// A debloater at the starting size.
-    pub fn new(settings: FlinkDebloatSettings) -> Self {
+    pub(crate) fn new(settings: FlinkDebloatSettings) -> Self {
         let announced = settings.starting_size;
         Self { settings, average: announced.into(), announced, time_to_consume: Duration::ZERO }
     }
 
     /// Takes a period's bytes per second and the buffers queued or in backlogs, and returns a size to announce, if any.
     #[must_use]
-    pub fn recalculate(&mut self, throughput: u64, buffers_in_use: u32) -> Option<u32> {
+    pub(crate) fn recalculate(&mut self, throughput: u64, buffers_in_use: u32) -> Option<u32> {
         let FlinkDebloatSettings { target, samples, threshold_percent, min_size, max_size, .. } = self.settings;
         let buffers = buffers_in_use.max(1);
         let wanted_bytes = u128::from(throughput).saturating_mul(target.as_millis()) / 1000;
@@ -76,17 +76,17 @@ impl FlinkDebloater {
     }
 
     /// The last size announced, or the starting size.
-    pub fn announced_size(&self) -> u32 {
+    pub(crate) fn announced_size(&self) -> u32 {
         self.announced
     }
 
     /// The size that the average stands at, announced or not.
-    pub fn smoothed_size(&self) -> u32 {
+    pub(crate) fn smoothed_size(&self) -> u32 {
         self.average.round() as u32
     }
 
     /// How long the buffers in use would take to consume at the smoothed size.
-    pub fn time_to_consume(&self) -> Duration {
+    pub(crate) fn time_to_consume(&self) -> Duration {
         self.time_to_consume
     }
 }
@@ -95,7 +95,7 @@ impl FlinkDebloater {
 ///
 /// Times are milliseconds since any fixed moment.
 #[derive(Debug, Clone, Default)]
-pub struct ThroughputCalculator {
+pub(crate) struct ThroughputCalculator {
     bytes: u64,
     counted_millis: u64,
     counting_since: Option<u64>,
@@ -104,25 +104,25 @@ pub struct ThroughputCalculator {
 
 impl ThroughputCalculator {
     /// Counts `bytes` as consumed, which also ends a pause.
-    pub fn add(&mut self, now_millis: u64, bytes: u64) {
+    pub(crate) fn add(&mut self, now_millis: u64, bytes: u64) {
         self.resume(now_millis);
         self.bytes = self.bytes.saturating_add(bytes);
     }
 
     /// The task has run out of input: time stops counting.
-    pub fn pause(&mut self, now_millis: u64) {
+    pub(crate) fn pause(&mut self, now_millis: u64) {
         if let Some(since) = self.counting_since.take() {
             self.counted_millis += now_millis.saturating_sub(since);
         }
     }
 
     /// The task has input again.
-    pub fn resume(&mut self, now_millis: u64) {
+    pub(crate) fn resume(&mut self, now_millis: u64) {
         self.counting_since.get_or_insert(now_millis);
     }
 
     /// Bytes per second since the last sample, or that sample again if no time has counted.
-    pub fn sample(&mut self, now_millis: u64) -> u64 {
+    pub(crate) fn sample(&mut self, now_millis: u64) -> u64 {
         if self.counting_since.is_some() {
             self.pause(now_millis);
             self.resume(now_millis);
@@ -143,7 +143,7 @@ mod tests {
 
     fn traces(with: &str) -> Vec<Value> {
         let cases =
-            include_str!("../tests/golden/debloat.jsonl").lines().map(|line| serde_json::from_str(line).unwrap());
+            include_str!("../../tests/golden/debloat.jsonl").lines().map(|line| serde_json::from_str(line).unwrap());
         cases.filter(|case: &Value| case[with].is_array() && case["expect"].is_array()).collect()
     }
 
