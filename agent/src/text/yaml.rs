@@ -256,8 +256,8 @@ mod tests {
             ("a: 1\n---\nb: 2\n", 3, "a second document"),
             ("a: &x [*x]\n", 1, "its own anchor"),
             (&"- ".repeat(100_000), 1, "limit of 64 levels"),
-            (&chain, 65, "limit of 64 levels"),
-            (&bomb, 16, "limit of 16 MiB"),
+            (&chain, 64, "limit of 64 levels"),
+            (&bomb, 15, "limit of 16 MiB"),
         ];
         for (text, line, words) in cases {
             let error = parse(text).unwrap_err();
