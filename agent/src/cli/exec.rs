@@ -1,6 +1,15 @@
-#[derive(clap::Args)]
-pub(super) struct Args {}
+use std::ffi::OsString;
 
-pub(super) fn run(_args: Args) -> super::Outcome {
-    Err(super::Failure::usage(anyhow::anyhow!("this command is not available yet")))
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    keeper: crate::process::keeper::Args,
+    #[arg(last = true, required = true)]
+    command: Vec<OsString>,
+}
+
+pub(super) fn run(args: Args) -> super::Outcome {
+    args.keeper
+        .run(&args.command)
+        .ok_or_else(|| super::Failure::usage(anyhow::anyhow!("this command is not available yet")))
 }

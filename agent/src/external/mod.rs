@@ -1,1 +1,100 @@
-//! The `external` part of the agent.
+//! External resources: GPUs and other devices, and which slot has which.
+//!
+//! The slot table counts amounts. This module turns an amount into devices, for the resources that
+//! have a [`driver`].
+
+mod device;
+mod driver;
+mod packing;
+mod pool;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anyhow::Context as _;
+use penstock_gpu::Locks;
+
+pub use self::device::Device;
+pub(crate) use self::driver::{flink_file, visible_gpus};
+use self::pool::{Pool, Share};
+use crate::api::ApiError;
+use crate::config::{Config, GpuMode, keys};
+use penstock_memory::Amount;
+
+/// An agent's devices.
+pub(crate) struct ExternalResources {
+    pools: BTreeMap<String, Arc<Pool>>,
+}
+
+/// One device that the agent may use.
+#[derive(Clone, Debug, serde::Serialize)]
+pub(crate) struct DeviceUse {
+    pub(crate) resource: String,
+    pub(crate) index: String,
+    /// Whether this agent has claimed it.
+    pub(crate) held: bool,
+    pub(crate) slots: Vec<(String, Amount)>,
+}
+
+impl ExternalResources {
+    /// Runs discovery and, unless devices are pooled, claims them. It blocks.
+    pub(crate) fn start(config: &Config) -> anyhow::Result<Self> {
+        let mut pools = BTreeMap::new();
+        for resource in config.external_resources() {
+            let name = &resource.name;
+            let Some(driver) = driver::of(&resource)? else { continue };
+            let amount = usize::try_from(resource.amount)?;
+            let cards = driver
+                .discover(amount, config.get(&keys::GPU_DISCOVERY_TIMEOUT))
+                .with_context(|| format!("cannot discover the devices of external-resource.{name}.amount: {amount}"))?;
+            let locks = Locks::new(config.get(&keys::GPU_LOCK_DIR)).with_flink_file(driver.flink_file());
+            let pool = Pool::new(name, cards, amount, config.get(&keys::GPU_COORDINATION).then_some(locks));
+            if config.get(&keys::GPU_MODE) == GpuMode::Reserve {
+                pool.reserve().with_context(|| {
+                    format!(
+                        "cannot reserve the devices of `{name}` (lower external-resource.{name}.amount, or set \
+                         penstock.gpu.mode to `pool` to take them only while a slot needs them)"
+                    )
+                })?;
+            }
+            pools.insert(name.clone(), Arc::new(pool));
+        }
+        Ok(Self { pools })
+    }
+
+    /// Gives a slot all the devices that it asks for, or none. It may wait a moment for file locks.
+    pub(crate) fn grant(&self, slot: &str, amounts: &BTreeMap<String, Amount>) -> Result<Grant, ApiError> {
+        let mut shares = BTreeMap::new();
+        for (name, amount) in amounts.iter().filter(|(_, amount)| amount.units() > 0) {
+            if let Some(pool) = self.pools.get(name) {
+                shares.insert(name.clone(), pool.take(slot, *amount)?);
+            }
+        }
+        Ok(Grant { shares })
+    }
+
+    pub(crate) fn holders(&self) -> Vec<DeviceUse> {
+        self.pools.values().flat_map(|pool| pool.uses()).collect()
+    }
+}
+
+/// A slot's devices. They are free again once it is dropped.
+#[derive(Default)]
+pub(crate) struct Grant {
+    shares: BTreeMap<String, Share>,
+}
+
+impl Grant {
+    pub(crate) fn indices(&self) -> BTreeMap<String, Vec<String>> {
+        let indices = |share: &Share| share.devices.iter().map(|device| device.index().to_owned()).collect();
+        self.shares.iter().map(|(name, share)| (name.clone(), indices(share))).collect()
+    }
+
+    pub(crate) fn devices(&self, resource: &str) -> &[Device] {
+        self.shares.get(resource).map_or(&[], |share| &share.devices)
+    }
+
+    pub(crate) fn all(&self) -> impl Iterator<Item = &Device> {
+        self.shares.values().flat_map(|share| &share.devices)
+    }
+}
