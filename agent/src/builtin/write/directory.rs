@@ -1,6 +1,6 @@
 //! The files of an output directory, and whose they are.
 //!
-//! A file goes through three names. RUN is a tag of the job's id, and AFTER is the checkpoint that its
+//! A file goes through three names. RUN is a tag of the job's id and the stage, and AFTER is the checkpoint that its
 //! lines follow, so any later checkpoint commits it.
 //!
 //! | Name | |
@@ -76,7 +76,7 @@ fn list(path: &Path) -> Result<Vec<String>> {
 
 fn earlier_output(path: &Path, name: &str) -> Error {
     Permanent::error(format!(
-        "{} holds output of an earlier run ({}); move it away, or write to another directory",
+        "{} holds output of an earlier run or another stage ({}); move it away, or write to another directory",
         path.display(),
         name.escape_debug()
     ))
@@ -86,7 +86,7 @@ impl Directory {
     /// Creates the open file before it looks around: of two runs that start together, at least one
     /// sees the other.
     pub(super) fn claim(path: PathBuf, context: &Context) -> Result<(Self, File)> {
-        let run = format!("{:08x}", crc32fast::hash(context.task.spec.job_id.as_bytes()));
+        let run = format!("{:08x}", crc32fast::hash([&context.task.spec.job_id, context.stage()].join("/").as_bytes()));
         let own = Part { after: 0, subtask: context.subtask(), run, nonce: format!("{:08x}", fastrand::u32(..)) };
         let mut directory = Self { path, parallelism: context.parallelism(), own, found: Vec::new() };
         let created = fs::create_dir_all(&directory.path).and_then(|()| directory.create());
@@ -97,7 +97,7 @@ impl Directory {
             let is_locked = || File::open(directory.path.join(name)).is_ok_and(|f| fs2::FileExt::try_lock_shared(&f).is_err());
             if open.run != directory.own.run && is_locked() {
                 let path = directory.path.display();
-                anyhow::bail!("another run is writing to {path}; wait for it, or write to another directory");
+                anyhow::bail!("another run is writing to {path}, or another stage of this one; use another directory");
             }
             directory.sweep(name, &open)?;
         }
