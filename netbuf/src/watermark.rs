@@ -51,7 +51,6 @@ impl WatermarkValve {
     }
 
     /// Takes a channel's change of status, and returns the watermark and status to pass on, if any, in order.
-    #[must_use]
     pub fn handle_status(&mut self, channel: usize, idle: bool) -> impl Iterator<Item = Element<'static>> + use<> {
         let (mut watermark, mut task_changed) = (None, false);
         if self.channels[channel].idle != idle {

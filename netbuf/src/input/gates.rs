@@ -294,7 +294,10 @@ impl Gates {
             }
         }
         match (&event, header.data_type) {
-            (_, DataType::PriorityEvent) => return Ok(self.push_urgent(state, index, Urgent::Event(event))),
+            (_, DataType::PriorityEvent) => {
+                self.push_urgent(state, index, Urgent::Event(event));
+                return Ok(());
+            }
             (Event::Barrier(barrier), DataType::TimeoutableBarrier) => {
                 self.push_urgent(state, index, Urgent::Announced(barrier.clone()));
             }

@@ -84,9 +84,13 @@ impl Session {
                 self.ready.push_back(channel);
                 return Ok(());
             }
-            Request::Cancel { channel } => return Ok(self.close(channel, None)),
+            Request::Cancel { channel } => {
+                self.close(channel, None);
+                return Ok(());
+            }
             Request::TaskEvent { channel, .. } => {
-                return Ok(self.refuse(channel, other("task events are not supported")));
+                self.refuse(channel, other("task events are not supported"));
+                return Ok(());
             }
             Request::Close | Request::SegmentId { .. } => return Ok(()),
             Request::AddCredit { channel, credit } => (channel, Feedback::Credit(credit)),

@@ -100,7 +100,7 @@ fn a_bad_producer_loses_its_connection_and_harms_no_other() {
         (|_| b"HTTP/1.1 400 Bad Request\r\n".into(), "magic"),
         (|_| b"\x7f\xff\xff\xff\xba\xdc\x0f\xfe\x00".into(), "limit"),
         (|channel| data(channel, 0, &[0; 100])[..80].into(), "middle of a frame"),
-        (|channel| (0..3).flat_map(|sequence| data(channel, sequence, &[])).collect(), "without credit"),
+        (|channel| (0..20).flat_map(|sequence| data(channel, sequence, &[])).collect(), "without credit"),
         (|channel| data(channel, 1, &[]), "sequence number 1 came where 0 was due"),
         (|channel| data(channel, 0, &[0x7f, 0, 0, 0, 1]), "above the limit"),
     ];
