@@ -88,6 +88,11 @@ impl Network {
         self.core.arena.stats()
     }
 
+    /// Has the I/O thread make this call, which shows that it is not stuck.
+    pub fn ping(&self, answer: impl FnOnce() + Send + 'static) {
+        self.core.mailbox.call_at(std::time::Instant::now(), answer);
+    }
+
     /// The debloating settings in force.
     pub fn debloat(&self) -> DebloatSettings {
         self.core.debloat()

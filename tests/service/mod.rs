@@ -1,1 +1,5 @@
-//! Tests of service.
+//! The agent as a service: slots over HTTP, who may ask, and its life as a process.
+
+mod access;
+mod lifecycle;
+mod slots;

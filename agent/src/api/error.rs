@@ -17,7 +17,7 @@ impl ApiError {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum ErrorCode {
     /// The request is malformed or makes no sense.
@@ -37,4 +37,10 @@ pub(crate) enum ErrorCode {
     Internal,
     /// Made by a client, when no answer came.
     Unreachable,
+}
+
+/// The body of every answer that is an error.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct ErrorBody {
+    pub(crate) error: ApiError,
 }

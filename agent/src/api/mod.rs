@@ -42,7 +42,8 @@ pub(crate) trait AgentApi: Send + Sync {
     async fn command(&self, id: &str, command: Command) -> ApiResult<()>;
     /// `DELETE /v1/tasks/{id}`: cancels the task if it runs, waits until it has stopped, and forgets it.
     async fn remove_task(&self, id: &str) -> ApiResult<()>;
-    /// `DELETE /v1/partitions/{id}`: drops a blocking result.
+    /// `DELETE /v1/partitions/{id}`: drops a blocking result. One is also dropped when nobody has asked
+    /// for its job's events for two minutes.
     async fn release_partition(&self, partition: &str) -> ApiResult<()>;
 
     /// `GET /v1/events?after=&wait_ms=&job=`: waits up to `wait` for events past the cursor.
@@ -64,4 +65,14 @@ pub(crate) struct Put<T> {
     /// False on a repeat.
     pub(crate) created: bool,
     pub(crate) value: T,
+}
+
+/// Of a slot or task.
+const ID_BYTES_MAX: usize = 512;
+
+pub(crate) fn check_id(id: &str) -> ApiResult<()> {
+    if id.is_empty() || id.len() > ID_BYTES_MAX {
+        return Err(ApiError::new(ErrorCode::Invalid, format!("an id must have 1 to {ID_BYTES_MAX} bytes")));
+    }
+    Ok(())
 }

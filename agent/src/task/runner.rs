@@ -147,10 +147,10 @@ impl Runner {
     }
 
     /// Whatever raises the signal from here on ends the next wait.
-    fn begin_turn(&self) -> Result<()> {
+    fn begin_turn(&mut self) -> Result<()> {
         self.task.signal.clear();
         ensure!(!self.task.signal.is_cancelled(), "the task was cancelled");
-        Ok(())
+        self.chain.each_edge(|edge| Ok(edge.writer.check()?))
     }
 
     /// Why the task must not take another record now, and until when.

@@ -18,7 +18,7 @@ use super::events::EventLog;
 use super::handle::{Handle, Order};
 use super::inlet::Inlet;
 use super::runner::Runner;
-use crate::api::{ApiError, ApiResult, Command, ErrorCode, EventPage, Put, TaskSpec, TaskStatus};
+use crate::api::{ApiError, ApiResult, Command, ErrorCode, EventPage, Put, TaskSpec, TaskStatus, check_id};
 use crate::operator::{Registry, TaskContext};
 use crate::slots::Slot;
 
@@ -60,6 +60,7 @@ impl Tasks {
 
     /// Starts a task, or changes nothing. It may block on looking up a host name.
     pub(crate) fn deploy(&self, id: &str, spec: TaskSpec, slot: Arc<Slot>) -> ApiResult<Put<TaskStatus>> {
+        check_id(id)?;
         let Blueprint { stages, gates, partitions } = Blueprint::new(&spec, &slot, &self.environment).map_err(invalid)?;
         let mut table = self.table.lock();
         if let Some(handle) = table.by_id.get(id) {
@@ -74,7 +75,9 @@ impl Tasks {
         }
 
         let signal = Signal::new();
-        let (inputs, writers) = self.environment.network.open(&signal, gates, partitions).map_err(refused)?;
+        let network = &self.environment.network;
+        let opened = network.open(&signal, gates, partitions);
+        let (inputs, writers) = opened.map_err(|error| refused(error, network.settings().segment_size))?;
         let spec = Arc::new(spec);
         let meters = stages.iter().map(|stage| (stage.from, stage.meter.clone())).collect();
         let metrics = (inputs.metrics(), writers.iter().map(|writer| writer.metrics()).collect());
@@ -124,11 +127,6 @@ impl Tasks {
     pub(crate) async fn stop_slot(&self, slot: &str) {
         let handles = self.table.lock().by_slot.get(slot).cloned().unwrap_or_default();
         self.stop(handles).await;
-    }
-
-    pub(crate) fn release_partition(&self, partition: &str) -> ApiResult<()> {
-        self.environment.network.release_partition(blueprint::partition(partition).map_err(invalid)?);
-        Ok(())
     }
 
     pub(crate) fn event_cursor(&self) -> u64 {
@@ -198,6 +196,9 @@ fn invalid(error: anyhow::Error) -> ApiError {
     ApiError::new(ErrorCode::Invalid, format!("{error:#}"))
 }
 
-fn refused(error: penstock_netbuf::Error) -> ApiError {
-    ApiError::new(ErrorCode::Invalid, error.to_string())
+fn refused(error: penstock_netbuf::Error, segment_size: usize) -> ApiError {
+    let penstock_netbuf::Error::Admission { need, free, total } = error else { return invalid(error.into()) };
+    let enough = penstock_memory::format_size(((total - free + need) * segment_size) as u64);
+    let code = if need > total { ErrorCode::NeverFits } else { ErrorCode::Insufficient };
+    ApiError::new(code, format!("{error}; set taskmanager.memory.network.min to {enough} or more, or lower the parallelism"))
 }

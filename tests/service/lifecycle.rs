@@ -1,0 +1,97 @@
+use std::fs;
+use std::os::unix::net::UnixDatagram;
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+
+use crate::support::agent::Agent;
+use crate::support::{Running, Sandbox, wait_for};
+
+fn wait_for_log(agent: &Agent, words: &str) {
+    wait_for(words, || agent.process.stderr().contains(words).then_some(()));
+}
+
+#[test]
+fn sigterm_refuses_new_slots_and_waits_for_those_in_use() {
+    let sandbox = Sandbox::new();
+    let mut agent = Agent::start(&sandbox, "state", &["-Dpenstock.drain.grace-period=1h"]);
+    let slot = json!({"profile": {"cpu_cores": 0.1}, "lease": "1h"});
+    agent.call("PUT", "/v1/slots/a", slot.clone());
+    agent.process.signal(Signal::SIGTERM);
+    wait_for_log(&agent, "draining");
+    assert_eq!(["/healthz", "/readyz"].map(|path| agent.raw("GET", path, &[], "").0), [200, 503]);
+    assert_eq!(["a", "b"].map(|id| agent.call("PUT", &format!("/v1/slots/{id}"), slot.clone()).0), [200, 503]);
+    agent.call("DELETE", "/v1/slots/a", Value::Null);
+    agent.process.wait().succeeded();
+    assert!(!sandbox.path("state/agent.json").exists() && fs::read_dir(sandbox.path("tmp")).unwrap().next().is_none());
+}
+
+#[test]
+fn work_that_outlasts_the_grace_period_is_stopped() {
+    let sandbox = Sandbox::new();
+    let mut agent = Agent::start(&sandbox, "state", &["-Dpenstock.drain.grace-period=50ms"]);
+    agent.call("PUT", "/v1/slots/a", json!({"lease": "1h"}));
+    agent.process.signal(Signal::SIGTERM);
+    agent.process.wait().succeeded();
+}
+
+#[test]
+fn sighup_applies_what_it_can_names_the_rest_and_keeps_the_old_over_a_bad_one() {
+    let sandbox = Sandbox::new();
+    let target = "taskmanager.network.memory.buffer-debloat.target";
+    sandbox.write("config.yaml", format!("{target}: 2s\n"));
+    let agent = Agent::start(&sandbox, "state", &["--config", "config.yaml"]);
+    for (config, words) in [
+        (format!("{target}: 3s\ntaskmanager.numberOfTaskSlots: 7\n"), "need a restart: taskmanager.numberOfTaskSlots"),
+        (format!("{target}: 4s\ntaskmanager.memory.process.size: 1m\n"), "the old one stays"),
+    ] {
+        sandbox.write("config.yaml", config);
+        agent.process.signal(Signal::SIGHUP);
+        wait_for_log(&agent, words);
+        assert_eq!(agent.get("/v1/debloat")["target"], "3000ms");
+    }
+    assert_eq!(agent.call("PUT", "/v1/debloat", json!({"target": "0"})).0, 422);
+    agent.call("PUT", "/v1/debloat", json!({"enabled": true}));
+    let debloat = agent.get("/v1/debloat");
+    assert_eq!((&debloat["enabled"], &debloat["target"]), (&json!(true), &json!("3000ms")));
+}
+
+#[test]
+fn a_state_directory_has_one_agent_and_its_successor_cleans_up() {
+    let sandbox = Sandbox::new();
+    let scratch = || fs::read_dir(sandbox.path("tmp")).unwrap().map(|entry| entry.unwrap().path()).collect::<Vec<_>>();
+    let first = Agent::start(&sandbox, "state", &[]);
+    Running::start(&mut Agent::command(&sandbox, "state", &[])).wait().failed(1, &["another agent"]);
+    let (left, token) = (scratch().remove(0), first.token.clone());
+    fs::write(left.join("shuffle-1"), "x").unwrap();
+    drop(first);
+    let second = Agent::start(&sandbox, "state", &[]);
+    assert!(!left.exists() && scratch().len() == 1 && second.token == token);
+}
+
+#[test]
+fn systemd_hears_of_readiness_life_reload_and_stop() {
+    let sandbox = Sandbox::new();
+    let systemd = UnixDatagram::bind(sandbox.path("notify")).unwrap();
+    systemd.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    let hear = |words: &str| {
+        let mut message = [0; 1024];
+        while !systemd.recv(&mut message).map(|length| String::from_utf8_lossy(&message[..length]).contains(words)).unwrap() {}
+    };
+    let mut command = Agent::command(&sandbox, "state", &[]);
+    // The shell becomes the agent, so its pid is the one that the watchdog is for.
+    let mut shell = std::process::Command::new("sh");
+    shell.args(["-c", "WATCHDOG_PID=$$ exec \"$0\" \"$@\""]).arg(command.get_program()).args(command.get_args());
+    command.env("NOTIFY_SOCKET", sandbox.path("notify")).env("WATCHDOG_USEC", "600000");
+    shell.current_dir(sandbox.path("")).envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    let mut process = Running::start(&mut shell);
+    hear("READY=1");
+    assert!(sandbox.path("state/agent.json").exists());
+    ["0 slots, 0 tasks", "WATCHDOG=1"].into_iter().for_each(hear);
+    process.signal(Signal::SIGHUP);
+    ["RELOADING=1", "READY=1"].into_iter().for_each(hear);
+    process.signal(Signal::SIGTERM);
+    hear("STOPPING=1");
+    process.wait().succeeded();
+}
