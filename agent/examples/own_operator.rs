@@ -43,7 +43,8 @@ impl Operator for Longest {
 }
 
 fn main() -> ExitCode {
-    penstock::main(Registry::default().with("longest", |settings| {
-        Ok(Box::new(LongestSpec { above: settings.integer("above")?.unwrap_or(0) }))
-    }))
+    penstock::main(
+        Registry::default()
+            .with("longest", |settings| Ok(Box::new(LongestSpec { above: settings.integer("above")?.unwrap_or(0) }))),
+    )
 }

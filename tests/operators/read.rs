@@ -20,7 +20,8 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
 #[test]
 fn a_text_gives_the_same_lines_however_it_was_saved() {
     let text = "h\u{e9}llo w\u{f6}rld\n\n\ttabbed \nlast\n";
-    let utf16 = |order: fn(u16) -> [u8; 2]| format!("\u{feff}{text}").encode_utf16().flat_map(order).collect::<Vec<u8>>();
+    let utf16 =
+        |order: fn(u16) -> [u8; 2]| format!("\u{feff}{text}").encode_utf16().flat_map(order).collect::<Vec<u8>>();
     let variants = [
         text.replace('\n', "\r\n").into_bytes(),
         format!("\u{feff}{text}").into_bytes(),
@@ -55,7 +56,8 @@ fn subtasks_share_a_large_file_with_each_line_read_once() {
         text.resize(end - 1, letter);
         text.push(b'\n');
     }
-    let outline = |text: &[u8]| sorted(text.split(|&byte| byte == b'\n').map(|line| (line.len(), line.first().copied())));
+    let outline =
+        |text: &[u8]| sorted(text.split(|&byte| byte == b'\n').map(|line| (line.len(), line.first().copied())));
     let sandbox = Sandbox::new();
     sandbox.write("in", &text);
     for parallelism in [2, 3] {
@@ -94,7 +96,10 @@ fn standard_input_is_read_once_at_any_parallelism() {
     // Several times what the relay holds.
     let text: String = (0..40_000).map(|n| format!("{n:0100}\n")).collect();
     let input = File::open(sandbox.write("in", &text)).unwrap();
-    write_job(&sandbox, &["name: in, op: read, path: '-', parallelism: 2", "name: out, op: write, from: in, path: '-'"]);
+    write_job(
+        &sandbox,
+        &["name: in, op: read, path: '-', parallelism: 2", "name: out, op: write, from: in, path: '-'"],
+    );
     let exit = Running::start(sandbox.penstock(&["run", "job.yaml"]).stdin(input)).wait().succeeded();
     assert!(exit.stdout == text, "{} bytes instead of {}", exit.stdout.len(), text.len());
 }

@@ -33,7 +33,10 @@ fn a_foreign_host_or_origin_is_refused() {
     let status = |name, value| agent.raw("GET", "/v1/slots", &[(name, value)], "").0;
     assert_eq!(["other.example", "localhost.other.example:80"].map(|host| status("Host", host)), [403; 2]);
     assert_eq!(["localhost:1", "[::1]:1", "Worker.example"].map(|host| status("Host", host)), [200; 3]);
-    assert_eq!(["http://other.example", "null", "http://127.0.0.1:1", &agent.url].map(|origin| status("Origin", origin)), [403, 403, 403, 200]);
+    assert_eq!(
+        ["http://other.example", "null", "http://127.0.0.1:1", &agent.url].map(|origin| status("Origin", origin)),
+        [403, 403, 403, 200]
+    );
 }
 
 #[test]
@@ -41,7 +44,12 @@ fn an_oversized_body_is_refused_before_it_is_sent() {
     let sandbox = Sandbox::new();
     let agent = Agent::start(&sandbox, "state", &[]);
     let mut socket = TcpStream::connect(agent.url.trim_start_matches("http://")).unwrap();
-    write!(socket, "PUT /v1/slots/a HTTP/1.1\r\nAuthorization: Bearer {}\r\nContent-Length: 99999999\r\n\r\n", agent.token).unwrap();
+    write!(
+        socket,
+        "PUT /v1/slots/a HTTP/1.1\r\nAuthorization: Bearer {}\r\nContent-Length: 99999999\r\n\r\n",
+        agent.token
+    )
+    .unwrap();
     let mut status = [0; 12];
     socket.read_exact(&mut status).unwrap();
     assert_eq!(&status, b"HTTP/1.1 413");

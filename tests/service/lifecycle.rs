@@ -77,7 +77,11 @@ fn systemd_hears_of_readiness_life_reload_and_stop() {
     systemd.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
     let hear = |words: &str| {
         let mut message = [0; 1024];
-        while !systemd.recv(&mut message).map(|length| String::from_utf8_lossy(&message[..length]).contains(words)).unwrap() {}
+        while !systemd
+            .recv(&mut message)
+            .map(|length| String::from_utf8_lossy(&message[..length]).contains(words))
+            .unwrap()
+        {}
     };
     let mut command = Agent::command(&sandbox, "state", &[]);
     // The shell becomes the agent, so its pid is the one that the watchdog is for.

@@ -20,8 +20,12 @@ fn slots_are_cut_exactly_and_all_comes_back() {
     let sandbox = Sandbox::new();
     let agent = one_core_and_4g(&sandbox);
     assert_eq!(agent.get("/v1/slots"), json!([]));
-    let (status, slot) = agent.call("PUT", "/v1/slots/a%2Fb", json!({"profile": {"cpu_cores": 0.25, "task_heap": "1g"}}));
-    assert_eq!((status, &slot["id"], &slot["profile"]["task_heap"], &slot["external"]), (201, &json!("a/b"), &json!(GIB), &json!({})));
+    let (status, slot) =
+        agent.call("PUT", "/v1/slots/a%2Fb", json!({"profile": {"cpu_cores": 0.25, "task_heap": "1g"}}));
+    assert_eq!(
+        (status, &slot["id"], &slot["profile"]["task_heap"], &slot["external"]),
+        (201, &json!("a/b"), &json!(GIB), &json!({}))
+    );
     assert_eq!(agent.call("PUT", "/v1/slots/default", Value::Null).0, 201);
     let resources = agent.get("/v1/resources");
     assert_eq!((&resources["free"]["cpu_cores"], &resources["free"]["task_heap"]), (&json!(0.25), &json!(GIB)));
@@ -52,7 +56,10 @@ fn repeats_and_refusals_have_their_own_status_and_name_the_cause() {
     ];
     for (id, body, expected, words) in cases {
         let (status, answer) = agent.call("PUT", &format!("/v1/slots/{id}"), body.clone());
-        assert!(status == expected && answer["error"]["message"].as_str().unwrap_or("").contains(words), "{body}: {status} {answer}");
+        assert!(
+            status == expected && answer["error"]["message"].as_str().unwrap_or("").contains(words),
+            "{body}: {status} {answer}"
+        );
     }
     assert_eq!(agent.get("/v1/slots").as_array().unwrap().len(), 1);
 }

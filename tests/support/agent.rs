@@ -22,14 +22,16 @@ impl Agent {
     pub(crate) fn command(sandbox: &Sandbox, name: &str, args: &[&str]) -> std::process::Command {
         let state_dir = format!("-Dpenstock.state-dir={name}");
         let own = ["agent", &state_dir, "-Dpenstock.http.address=127.0.0.1:0", "-Dpenstock.http.token-file=token"];
-        let defaults = own.into_iter().filter(|own| !args.iter().any(|arg| arg.split('=').next() == own.split('=').next()));
+        let defaults =
+            own.into_iter().filter(|own| !args.iter().any(|arg| arg.split('=').next() == own.split('=').next()));
         sandbox.penstock(&defaults.chain(args.iter().copied()).collect::<Vec<_>>())
     }
 
     pub(crate) fn ready(sandbox: &Sandbox, name: &str, mut process: Running) -> Self {
         let contact = wait_for("the agent to be ready", || {
             assert!(process.child.try_wait().unwrap().is_none(), "the agent has ended");
-            let contact: Value = serde_json::from_slice(&fs::read(sandbox.path(name).join("agent.json")).ok()?).unwrap();
+            let contact: Value =
+                serde_json::from_slice(&fs::read(sandbox.path(name).join("agent.json")).ok()?).unwrap();
             (contact["pid"] == process.child.id()).then_some(contact)
         });
         let token = fs::read_to_string(contact["token_file"].as_str().unwrap()).unwrap().trim().to_owned();
@@ -41,7 +43,8 @@ impl Agent {
         let http: ureq::Agent = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().into();
         let request = ureq::http::Request::builder().method(method).uri(format!("{}{path}", self.url));
         let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
-        let answer = if body.is_empty() { http.run(request.body(()).unwrap()) } else { http.run(request.body(body).unwrap()) };
+        let answer =
+            if body.is_empty() { http.run(request.body(()).unwrap()) } else { http.run(request.body(body).unwrap()) };
         let mut answer = answer.unwrap();
         (answer.status().as_u16(), answer.body_mut().with_config().limit(u64::MAX).read_to_string().unwrap())
     }
@@ -65,7 +68,8 @@ impl Agent {
     pub(crate) fn wait_until_all_free(&self) {
         wait_for("free to equal total", || {
             let (resources, network) = (self.get("/v1/resources"), self.get("/v1/info")["network"].take());
-            (resources["free"] == resources["total"] && network["unreserved_segments"] == network["total_segments"]).then_some(())
+            (resources["free"] == resources["total"] && network["unreserved_segments"] == network["total_segments"])
+                .then_some(())
         });
     }
 }

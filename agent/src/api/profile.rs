@@ -32,7 +32,9 @@ pub(crate) struct Profile {
 fn size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
     match serde_json::Value::deserialize(deserializer)? {
         serde_json::Value::String(text) => parse_size(&text).map_err(D::Error::custom),
-        value => value.as_u64().ok_or_else(|| D::Error::custom(format!("{value} is no size; give bytes, or text like \"1g\""))),
+        value => value
+            .as_u64()
+            .ok_or_else(|| D::Error::custom(format!("{value} is no size; give bytes, or text like \"1g\""))),
     }
 }
 
@@ -54,7 +56,12 @@ impl Profile {
     /// The five that every profile has, and then its external ones.
     pub(crate) fn dimensions(&self) -> impl Iterator<Item = Dimension<'_>> {
         let amount = |name, amount: &Amount| Dimension { name, units: amount.units(), is_size: false };
-        let sizes = [("task_heap", self.task_heap), ("task_off_heap", self.task_off_heap), ("managed", self.managed), ("network", self.network)];
+        let sizes = [
+            ("task_heap", self.task_heap),
+            ("task_off_heap", self.task_off_heap),
+            ("managed", self.managed),
+            ("network", self.network),
+        ];
         std::iter::once(amount("cpu_cores", &self.cpu_cores))
             .chain(sizes.map(|(name, units)| Dimension { name, units, is_size: true }))
             .chain(self.external.iter().map(move |(name, value)| amount(name, value)))
@@ -72,8 +79,10 @@ impl Profile {
     pub(crate) fn shortfall(&self, available: &Self) -> Option<String> {
         let missing = self.minus(available);
         let describe = |(need, short): (Dimension<'_>, Dimension<'_>)| {
-            let [need_text, has, by] = [need.units, need.units - short.units, short.units].map(|units| need.show(units));
-            (short.units > 0).then(|| format!("{} is short by {by} (needs {need_text}, has {has})", printable(need.name)))
+            let [need_text, has, by] =
+                [need.units, need.units - short.units, short.units].map(|units| need.show(units));
+            (short.units > 0)
+                .then(|| format!("{} is short by {by} (needs {need_text}, has {has})", printable(need.name)))
         };
         let parts: Vec<_> = self.dimensions().zip(missing.dimensions()).filter_map(describe).collect();
         (!parts.is_empty()).then(|| parts.join(", "))
@@ -113,7 +122,8 @@ impl Profile {
 
 impl fmt::Display for Profile {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let show = |dimension: Dimension<'_>| format!("{} {}", printable(dimension.name), dimension.show(dimension.units));
+        let show =
+            |dimension: Dimension<'_>| format!("{} {}", printable(dimension.name), dimension.show(dimension.units));
         let parts: Vec<_> = self.dimensions().filter(|dimension| dimension.units > 0).map(show).collect();
         if parts.is_empty() { f.write_str("nothing") } else { f.write_str(&parts.join(", ")) }
     }

@@ -22,7 +22,9 @@ impl Pace {
     /// From the `rate` setting, in records a second.
     pub(super) fn parse(settings: &mut Settings<'_>) -> Result<Option<Self>, SettingError> {
         match settings.positive("rate")? {
-            Some(rate) if rate < RATE_MIN => Err(SettingError::new("rate", format!("`rate` must be at least {RATE_MIN}"))),
+            Some(rate) if rate < RATE_MIN => {
+                Err(SettingError::new("rate", format!("`rate` must be at least {RATE_MIN}")))
+            }
             rate => Ok(rate.map(Self::new)),
         }
     }

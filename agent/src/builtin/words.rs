@@ -87,7 +87,8 @@ mod tests {
                 Ok(())
             })
             .unwrap();
-            let plain: Vec<_> = text.split(|byte| b" \t\n\x0b\x0c\r".contains(byte)).filter(|w| !w.is_empty()).collect();
+            let plain: Vec<_> =
+                text.split(|byte| b" \t\n\x0b\x0c\r".contains(byte)).filter(|w| !w.is_empty()).collect();
             assert_eq!(words, plain);
         }
     }

@@ -14,15 +14,9 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args, operators: Registry) -> Outcome {
-    let load = || {
-        let config = args.config.load()?;
-        config.resources().map_err(Failure::usage)?;
-        Ok(config)
-    };
-    let config = load()?;
-    config.check_memory_limit().map_err(Failure::usage)?;
-    service::logging::init(&config, true).map_err(Failure::usage)?;
-    let reload = || load().map_err(|(Failure::Usage(error) | Failure::Failed(error))| error);
-    block_on(service::run(config, operators, reload))??;
+    let config = args.config.load()?;
+    config.resources().and_then(|resources| resources.check_cgroup_limit()).map_err(Failure::usage)?;
+    service::logging::init(&config, true);
+    block_on(service::run(config, operators, || args.config.read()))??;
     Ok(ExitCode::SUCCESS)
 }

@@ -90,7 +90,8 @@ fn named_amount(text: &str) -> Result<(String, Amount), String> {
 impl Resources {
     fn profile(self) -> Option<Profile> {
         let sizes = [self.heap, self.off_heap, self.managed, self.network];
-        let external: Vec<_> = self.gpu.map(|amount| ("gpu".to_owned(), amount)).into_iter().chain(self.external).collect();
+        let external: Vec<_> =
+            self.gpu.map(|amount| ("gpu".to_owned(), amount)).into_iter().chain(self.external).collect();
         let is_given = self.cpu.is_some() || sizes.iter().any(Option::is_some) || !external.is_empty();
         let [task_heap, task_off_heap, managed, network] = sizes.map(Option::unwrap_or_default);
         let (cpu_cores, external) = (self.cpu.unwrap_or_default(), external.into_iter().collect());
@@ -123,6 +124,9 @@ pub(super) fn run(args: Args) -> Outcome {
 }
 
 fn line(slot: &SlotInfo) -> String {
-    let devices = slot.external.iter().map(|(name, indices)| format!("\t{}", printable(&format!("{name}: {}", indices.join(",")))));
+    let devices = slot
+        .external
+        .iter()
+        .map(|(name, indices)| format!("\t{}", printable(&format!("{name}: {}", indices.join(",")))));
     format!("{}\t{}{}\n", printable(&slot.id), slot.profile, devices.collect::<String>())
 }

@@ -48,14 +48,18 @@ impl ClientArgs {
             Some(url) => self.connect(config, &[url])?.pop(),
             None => self.local(config)?,
         };
-        client.context("no agent is running here; start `penstock agent`, or give --agent URL or its penstock.state-dir")
+        client
+            .context("no agent is running here; start `penstock agent`, or give --agent URL or its penstock.state-dir")
     }
 
     /// Reading needs no token on loopback, so an own file that cannot be read is no error.
     fn client(&self, url: &str, index: usize, own_file: Option<&Path>) -> Result<Client> {
         let token = match self.token_file.get(index).or(self.token_file.first()) {
             Some(file) => Some(read_token(file)?),
-            None => std::env::var("PENSTOCK_TOKEN").ok().filter(|token| !token.is_empty()).or_else(|| read_token(own_file?).ok()),
+            None => std::env::var("PENSTOCK_TOKEN")
+                .ok()
+                .filter(|token| !token.is_empty())
+                .or_else(|| read_token(own_file?).ok()),
         };
         Client::new(url, token.as_deref().map(str::trim), self.ca_file.as_deref())
     }
@@ -63,6 +67,8 @@ impl ClientArgs {
 
 fn is_loopback(url: &str) -> bool {
     let Ok(uri) = url.parse::<hyper::Uri>() else { return false };
-    let is_own = |host: &str| host == "localhost" || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+    let is_own = |host: &str| {
+        host == "localhost" || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+    };
     uri.host().is_some_and(is_own)
 }

@@ -15,6 +15,7 @@ use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::{self, connect::HttpConnector};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use serde::de::DeserializeOwned;
+use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
 pub(crate) use self::args::ClientArgs;
 use crate::api::{ApiError, ApiResult, ErrorBody, ErrorCode};
@@ -42,18 +43,29 @@ impl Client {
     /// A URL without a scheme is taken as `http`.
     pub(crate) fn new(url: &str, token: Option<&str>, ca_file: Option<&Path>) -> anyhow::Result<Self> {
         let url = if url.contains("://") { url.trim_end_matches('/').to_owned() } else { format!("http://{url}") };
-        let is_web = url.parse::<Uri>().is_ok_and(|uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.host().is_some());
+        let is_web = url
+            .parse::<Uri>()
+            .is_ok_and(|uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.host().is_some());
         ensure!(is_web, "{url:?} is not an agent's URL; give one like http://127.0.0.1:8090");
-        let header = |token: &str| HeaderValue::try_from(format!("Bearer {token}")).context("the token must be one line of ASCII");
+        let header = |token: &str| {
+            HeaderValue::try_from(format!("Bearer {token}")).context("the token must be one line of ASCII")
+        };
         let mut authorization = token.map(header).transpose()?;
         authorization.iter_mut().for_each(|value| value.set_sensitive(true));
 
         let mut tcp = HttpConnector::new();
         tcp.set_nodelay(true);
         tcp.enforce_http(false);
-        let tls = HttpsConnectorBuilder::new().with_tls_config(crate::tls::http_client(ca_file)?);
+        // The system's authorities take a while to read.
+        let trust_nobody =
+            || ClientConfig::builder().with_root_certificates(RootCertStore::empty()).with_no_client_auth();
+        let tls = if url.starts_with("https") { crate::tls::http_client(ca_file)? } else { trust_nobody() };
+        let tls = HttpsConnectorBuilder::new().with_tls_config(tls);
         let connector = tls.https_or_http().enable_http1().wrap_connector(tcp);
-        let http = legacy::Client::builder(TokioExecutor::new()).pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE_TIMEOUT).build(connector);
+        let http = legacy::Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(IDLE_TIMEOUT)
+            .build(connector);
         Ok(Self { url, authorization, http })
     }
 
@@ -67,7 +79,10 @@ impl Client {
 
     async fn call(&self, method: Method, path: &str, body: Bytes, wait: Duration) -> ApiResult<Answer> {
         let exchange = async {
-            let mut request = Request::builder().method(method).uri(format!("{}{path}", self.url)).header(CONTENT_TYPE, "application/json");
+            let mut request = Request::builder()
+                .method(method)
+                .uri(format!("{}{path}", self.url))
+                .header(CONTENT_TYPE, "application/json");
             if let Some(authorization) = &self.authorization {
                 request = request.header(AUTHORIZATION, authorization);
             }
@@ -75,15 +90,22 @@ impl Client {
             let body = Limited::new(body, ANSWER_BYTES_MAX).collect().await.map_err(anyhow::Error::from_boxed)?;
             anyhow::Ok(Answer { status: head.status, body: body.to_bytes() })
         };
-        let answer = tokio::time::timeout(wait + TIMEOUT, exchange).await.context("no answer in time").flatten().map_err(|error| {
-            ApiError::new(ErrorCode::Unreachable, format!("cannot reach the agent at {}: {}", self.url, error.root_cause()))
-        })?;
+        let answer =
+            tokio::time::timeout(wait + TIMEOUT, exchange).await.context("no answer in time").flatten().map_err(
+                |error| {
+                    ApiError::new(
+                        ErrorCode::Unreachable,
+                        format!("cannot reach the agent at {}: {}", self.url, error.root_cause()),
+                    )
+                },
+            )?;
         if answer.status.is_success() { Ok(answer) } else { Err(self.json::<ErrorBody>(&answer)?.error) }
     }
 
     fn json<T: DeserializeOwned>(&self, answer: &Answer) -> ApiResult<T> {
         serde_json::from_slice(&answer.body).map_err(|error| {
-            let message = format!("{} does not answer as a Penstock agent does (status {}; {error})", self.url, answer.status);
+            let message =
+                format!("{} does not answer as a Penstock agent does (status {}; {error})", self.url, answer.status);
             ApiError::new(ErrorCode::Internal, message)
         })
     }

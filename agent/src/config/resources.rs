@@ -244,16 +244,3 @@ impl Config {
         (used_parts.into_iter().chain(jvm_parts).collect(), total_flink, total_process)
     }
 }
-
-// Until `api::Profile` holds `penstock_memory::Amount` itself.
-impl From<Amount> for crate::api::Amount {
-    fn from(amount: Amount) -> Self {
-        Self(amount.units())
-    }
-}
-
-impl std::fmt::Display for crate::api::Amount {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        Amount::from_units(self.0).fmt(formatter)
-    }
-}

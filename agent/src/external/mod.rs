@@ -27,7 +27,7 @@ pub(crate) struct ExternalResources {
 }
 
 /// One device that the agent may use.
-#[derive(Clone, Debug, serde::Serialize)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub(crate) struct DeviceUse {
     pub(crate) resource: String,
     pub(crate) index: String,

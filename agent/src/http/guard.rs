@@ -18,7 +18,10 @@ use crate::api::{ApiError, ApiResult, ErrorCode};
 pub(crate) const BODY_BYTES_MAX: usize = 32 << 20;
 
 const HEADERS: [(header::HeaderName, &str); 3] = [
-    (header::CONTENT_SECURITY_POLICY, "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'; base-uri 'none'; form-action 'none'"),
+    (
+        header::CONTENT_SECURITY_POLICY,
+        "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'; base-uri 'none'; form-action 'none'",
+    ),
     (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
     (header::CACHE_CONTROL, "no-store"),
 ];
@@ -48,12 +51,18 @@ async fn admit(access: &Access, request: Request) -> ApiResult<Request> {
     if is_read(&head) {
         return Ok(Request::from_parts(head, Body::empty()));
     }
-    let too_large = || ApiError::new(ErrorCode::TooLarge, format!("the body is cut short, or above the limit of {BODY_BYTES_MAX} bytes"));
+    let too_large = || {
+        ApiError::new(
+            ErrorCode::TooLarge,
+            format!("the body is cut short, or above the limit of {BODY_BYTES_MAX} bytes"),
+        )
+    };
     if body.size_hint().lower() > BODY_BYTES_MAX as u64 {
         return Err(too_large());
     }
     let too_slow = |_| ApiError::new(ErrorCode::Invalid, "the body did not arrive in time");
-    let body = tokio::time::timeout(CLIENT_TIMEOUT, axum::body::to_bytes(body, BODY_BYTES_MAX)).await.map_err(too_slow)?;
+    let body =
+        tokio::time::timeout(CLIENT_TIMEOUT, axum::body::to_bytes(body, BODY_BYTES_MAX)).await.map_err(too_slow)?;
     Ok(Request::from_parts(head, body.map_err(|_| too_large())?.into()))
 }
 
@@ -96,7 +105,8 @@ impl Access {
         if is_open || given.is_some_and(is_right) {
             return Ok(());
         }
-        let message = "the token is missing or wrong; send the agent's as `Authorization: Bearer`, or give --token-file";
+        let message =
+            "the token is missing or wrong; send the agent's as `Authorization: Bearer`, or give --token-file";
         Err(ApiError::new(ErrorCode::Unauthorized, message))
     }
 }

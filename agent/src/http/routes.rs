@@ -48,7 +48,9 @@ pub(crate) fn router(worker: Arc<Worker>, access: Access) -> Router {
         .route("/healthz", get(healthz))
         .route("/readyz", get(readyz))
         .fallback(no_route)
-        .method_not_allowed_fallback(async move |method, uri| (StatusCode::METHOD_NOT_ALLOWED, no_route(method, uri).await))
+        .method_not_allowed_fallback(async move |method, uri| {
+            (StatusCode::METHOD_NOT_ALLOWED, no_route(method, uri).await)
+        })
         .layer(DefaultBodyLimit::disable())
         .layer(middleware::from_fn_with_state(Arc::new(access), guard))
         .with_state(worker)
@@ -83,7 +85,8 @@ fn invalid(error: impl std::fmt::Display) -> ApiError {
 
 /// No body counts as an empty object.
 fn parse<T: DeserializeOwned>(body: &[u8]) -> ApiResult<T> {
-    serde_json::from_slice(if body.is_empty() { b"{}" } else { body }).map_err(|error| invalid(format_args!("the body is not valid: {error}")))
+    serde_json::from_slice(if body.is_empty() { b"{}" } else { body })
+        .map_err(|error| invalid(format_args!("the body is not valid: {error}")))
 }
 
 fn created<T: Serialize>(put: Put<T>) -> Response {
@@ -266,5 +269,9 @@ async fn healthz() -> &'static str {
 /// Whether the agent takes new slots
 #[utoipa::path(get, path = "/readyz", security(()), responses((status = 200, body = String), (status = 503, body = ErrorBody)))]
 async fn readyz(State(agent): Agent) -> ApiResult<&'static str> {
-    if agent.is_draining() { Err(ApiError::new(ErrorCode::Unavailable, "the agent is draining")) } else { Ok("ready\n") }
+    if agent.is_draining() {
+        Err(ApiError::new(ErrorCode::Unavailable, "the agent is draining"))
+    } else {
+        Ok("ready\n")
+    }
 }

@@ -55,7 +55,9 @@ async fn connection(socket: TcpStream, router: Router, tls: Option<Arc<ServerCon
     socket.set_nodelay(true)?;
     socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(CLIENT_TIMEOUT))?;
     match tls {
-        Some(tls) => answer(tokio::time::timeout(CLIENT_TIMEOUT, TlsAcceptor::from(tls).accept(socket)).await??, router).await,
+        Some(tls) => {
+            answer(tokio::time::timeout(CLIENT_TIMEOUT, TlsAcceptor::from(tls).accept(socket)).await??, router).await
+        }
         None => answer(socket, router).await,
     }
 }

@@ -140,6 +140,8 @@ pub struct Traits {
     pub(crate) role: Role,
     pub(crate) keyed: bool,
     pub(crate) memory: Option<MemoryUse>,
+    /// Whether its input may be counted before the shuffle.
+    pub(crate) combine: bool,
     /// Whether subtask 0 reads the console.
     pub(crate) stdin: bool,
     /// Whether its subtasks write to the console.

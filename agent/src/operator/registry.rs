@@ -39,7 +39,8 @@ impl Registry {
     /// An unknown operator is an error with the key `op`.
     pub(crate) fn parse(&self, op: &str, values: &Map<String, Value>, working_dir: &Path) -> Parsed {
         let Some(parse) = self.parsers.get(op) else {
-            let names: Vec<&str> = self.parsers.keys().map(String::as_str).collect();
+            // Names with a slash are for the planner alone.
+            let names: Vec<&str> = self.parsers.keys().map(String::as_str).filter(|name| !name.contains('/')).collect();
             let fix = match text::closest(op, names.iter().copied()) {
                 Some(name) => format!("did you mean `{name}`?"),
                 None => format!("the operators are {}", names.join(", ")),

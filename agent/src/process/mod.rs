@@ -65,7 +65,7 @@ impl Supervisor {
     /// Costs nothing until the slot starts a program.
     pub(crate) fn slot(&self, id: &str, profile: &Profile) -> SlotProcesses {
         let memory = profile.task_heap.saturating_add(profile.task_off_heap);
-        let limits = Limits { cpu: penstock_memory::Amount::from_units(profile.cpu_cores.0), memory };
+        let limits = Limits { cpu: profile.cpu_cores, memory };
         SlotProcesses { supervisor: self.0.clone(), slot: id.to_owned(), limits, cgroup: Mutex::default() }
     }
 }

@@ -40,9 +40,12 @@ pub(super) fn api(config: &Config, worker: &Arc<Worker>, token: String) -> Resul
 pub(super) fn metrics(config: &Config, worker: &Arc<Worker>) -> Result<Option<SocketAddr>> {
     let Some(ports) = config.prometheus_ports() else { return Ok(None) };
     let host = config.get(&keys::PROM_HOST);
-    let ip = resolve((host.as_str(), 0)).with_context(|| format!("cannot resolve penstock.metrics.bind-host, {host:?}"))?.ip();
+    let ip = resolve((host.as_str(), 0))
+        .with_context(|| format!("cannot resolve penstock.metrics.bind-host, {host:?}"))?
+        .ip();
     let listener = ports.clone().find_map(|port| http::listen((ip, port).into()).ok());
-    let listener = listener.with_context(|| format!("no port of {ports:?} can be opened on {ip}; check metrics.reporter.prom.port"))?;
+    let listener = listener
+        .with_context(|| format!("no port of {ports:?} can be opened on {ip}; check metrics.reporter.prom.port"))?;
     let address = listener.local_addr()?;
     if !ip.is_loopback() {
         tracing::warn!(%address, "the metrics port is open to the network without TLS");

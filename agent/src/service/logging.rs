@@ -3,7 +3,6 @@
 use std::io::{self, IsTerminal};
 use std::sync::OnceLock;
 
-use anyhow::Context;
 use tracing_subscriber::filter::LevelFilter;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Registry, fmt, reload};
@@ -13,26 +12,27 @@ use crate::config::{Config, keys};
 static LEVEL: OnceLock<reload::Handle<LevelFilter, Registry>> = OnceLock::new();
 
 /// A command that is not the service shows only warnings, unless a level is configured.
-pub(crate) fn init(config: &Config, is_service: bool) -> anyhow::Result<()> {
-    let level = if is_service || config.is_set(&keys::LOG_LEVEL) { level(config)? } else { LevelFilter::WARN };
+pub(crate) fn init(config: &Config, is_service: bool) {
+    let level =
+        if is_service || config.is_set(&keys::LOG_LEVEL) { config.get(&keys::LOG_LEVEL) } else { LevelFilter::WARN };
     let (filter, handle) = reload::Layer::new(level);
-    let journal = is_journal().then(|| tracing_journald::layer().ok()).flatten().map(|layer| layer.with_field_prefix(None));
-    let plain = fmt::layer().with_writer(io::stderr).with_ansi(io::stderr().is_terminal()).with_target(false).log_internal_errors(false);
+    let journal =
+        is_journal().then(|| tracing_journald::layer().ok()).flatten().map(|layer| layer.with_field_prefix(None));
+    let plain = fmt::layer()
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal())
+        .with_target(false)
+        .log_internal_errors(false);
     let plain = journal.is_none().then_some(plain);
     // A program that embeds Penstock may have set up its own.
     if tracing_subscriber::registry().with(filter).with(journal).with(plain).try_init().is_ok() {
         LEVEL.get_or_init(|| handle);
     }
-    Ok(())
 }
 
 pub(super) fn reload(config: &Config) -> anyhow::Result<()> {
-    let level = level(config)?;
+    let level = config.get(&keys::LOG_LEVEL);
     Ok(LEVEL.get().map_or(Ok(()), |handle| handle.reload(level))?)
-}
-
-fn level(config: &Config) -> anyhow::Result<LevelFilter> {
-    config.get(&keys::LOG_LEVEL).parse().context("penstock.log.level must be off, error, warn, info, debug or trace")
 }
 
 /// The variable is inherited, so it counts only if it names the file that standard error is.

@@ -79,6 +79,8 @@ pub(crate) async fn run(config: Config, operators: Registry, load: impl Fn() -> 
 fn reload(started_with: &Config, worker: &Worker, load: impl Fn() -> Result<Config>) -> Result<Config> {
     systemd::notify(&[NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()).collect::<Vec<_>>());
     let outcome = load().and_then(|config| {
+        config.warnings().iter().for_each(|warning| tracing::warn!("{}", crate::text::printable(warning)));
+        config.resources()?;
         logging::reload(&config)?;
         worker.network.set_debloat(config.debloat_settings());
         let mut waiting = started_with.changed_keys(&config);

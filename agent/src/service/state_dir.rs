@@ -77,7 +77,8 @@ pub(super) fn ensure_token(file: &Path) -> Result<String> {
         let written = written_beside(file, format!("{}\n", hex::encode(secret)).as_bytes(), 0o600);
         match written.and_then(|written| Ok(written.persist_noclobber(file)?)) {
             Err(error) if error.kind() != ErrorKind::AlreadyExists => {
-                return Err(error).with_context(|| format!("cannot create {}; check penstock.http.token-file", file.display()));
+                return Err(error)
+                    .with_context(|| format!("cannot create {}; check penstock.http.token-file", file.display()));
             }
             _ => {}
         }
@@ -99,11 +100,15 @@ impl StateDir {
     pub(super) fn lock(config: &Config) -> Result<Self> {
         let path = path(config)?;
         let opened = fs::DirBuilder::new().recursive(true).mode(0o700).create(&path).and_then(|()| File::open(&path));
-        let lock = opened.with_context(|| format!("cannot use the state directory {}; check penstock.state-dir", path.display()))?;
+        let lock = opened
+            .with_context(|| format!("cannot use the state directory {}; check penstock.state-dir", path.display()))?;
         let started = Instant::now();
         while fs2::FileExt::try_lock_exclusive(&lock).is_err() {
             if started.elapsed() > LOCK_PATIENCE {
-                bail!("another agent uses the state directory {}; give each its own penstock.state-dir", path.display());
+                bail!(
+                    "another agent uses the state directory {}; give each its own penstock.state-dir",
+                    path.display()
+                );
             }
             std::thread::sleep(LOCK_PATIENCE / 20);
         }
@@ -116,7 +121,9 @@ impl StateDir {
         let contact = Contact { version: CONTACT_VERSION, http, data, pid: std::process::id(), token_file };
         let file = self.path.join(CONTACT_FILE);
         let written = written_beside(&file, &serde_json::to_vec_pretty(&contact)?, 0o644);
-        written.and_then(|written| Ok(written.persist(&file)?)).with_context(|| format!("cannot write {}", file.display()))?;
+        written
+            .and_then(|written| Ok(written.persist(&file)?))
+            .with_context(|| format!("cannot write {}", file.display()))?;
         Ok(())
     }
 

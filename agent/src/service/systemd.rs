@@ -32,7 +32,12 @@ pub(super) async fn report(worker: Arc<Worker>, url: String) {
         }
         let state = if worker.is_draining() { "Draining" } else { "Serving" };
         let status = format!("{state} at {url}: {} slots, {} tasks", worker.slot_count(), worker.tasks.running());
-        notify(&[NotifyState::Status(&status)].into_iter().chain(watchdog.map(|_| NotifyState::Watchdog)).collect::<Vec<_>>());
+        notify(
+            &[NotifyState::Status(&status)]
+                .into_iter()
+                .chain(watchdog.map(|_| NotifyState::Watchdog))
+                .collect::<Vec<_>>(),
+        );
         tokio::time::sleep(watchdog.map_or(STATUS_INTERVAL, |limit| STATUS_INTERVAL.min(limit / 3))).await;
     }
 }

@@ -52,21 +52,35 @@ impl<T> SlotTable<T> {
     ) -> ApiResult<bool> {
         let refuse = |code, message: String| Err(ApiError::new(code, message));
         let created = match self.slots.get(id) {
-            Some(entry) if entry.closing => return refuse(ErrorCode::Conflict, format!("slot {id:?} is being freed; use a new id")),
+            Some(entry) if entry.closing => {
+                return refuse(ErrorCode::Conflict, format!("slot {id:?} is being freed; use a new id"));
+            }
             Some(entry) if entry.profile != profile => {
-                return refuse(ErrorCode::Conflict, format!("slot {id:?} has another profile ({}); free it, or use a new id", entry.profile));
+                return refuse(
+                    ErrorCode::Conflict,
+                    format!("slot {id:?} has another profile ({}); free it, or use a new id", entry.profile),
+                );
             }
             Some(_) => false,
             None => {
                 if let Some(short) = profile.shortfall(&self.total) {
-                    return refuse(ErrorCode::NeverFits, format!("the slot is larger than the whole agent: {short}; ask for less"));
+                    return refuse(
+                        ErrorCode::NeverFits,
+                        format!("the slot is larger than the whole agent: {short}; ask for less"),
+                    );
                 }
                 if let Some(short) = profile.shortfall(&self.free) {
-                    return refuse(ErrorCode::Insufficient, format!("the slot does not fit now: {short}; free a slot, or ask for less"));
+                    return refuse(
+                        ErrorCode::Insufficient,
+                        format!("the slot does not fit now: {short}; free a slot, or ask for less"),
+                    );
                 }
                 if self.slots.len() >= self.slots_max {
                     let most = self.slots_max;
-                    return refuse(ErrorCode::Insufficient, format!("the agent holds its limit of {most} slots; raise penstock.slots.max"));
+                    return refuse(
+                        ErrorCode::Insufficient,
+                        format!("the agent holds its limit of {most} slots; raise penstock.slots.max"),
+                    );
                 }
                 let holding = hold(&profile)?;
                 self.free = self.free.minus(&profile);
@@ -169,7 +183,9 @@ mod tests {
     fn a_slot_whose_devices_are_refused_takes_nothing() {
         let total = profile(json!({"managed": "1k"}));
         let mut table = SlotTable::<()>::new(total.clone(), 1);
-        table.put("a", total.clone(), None, Instant::now(), |_| Err(ApiError::new(ErrorCode::Insufficient, ""))).unwrap_err();
+        table
+            .put("a", total.clone(), None, Instant::now(), |_| Err(ApiError::new(ErrorCode::Insufficient, "")))
+            .unwrap_err();
         assert_eq!((table.free(), table.iter().len()), (&total, 0));
     }
 }

@@ -14,9 +14,17 @@ use penstock_netbuf::{Alignment, Barrier};
 #[derive(Debug, PartialEq)]
 pub(super) enum Action {
     /// Snapshot now, and pass this barrier on. If it is unaligned, store the input before it too.
-    Take { barrier: Barrier, began: i64 },
-    Decline { checkpoint: u64, reason: &'static str },
-    Resume { channel: usize },
+    Take {
+        barrier: Barrier,
+        began: i64,
+    },
+    Decline {
+        checkpoint: u64,
+        reason: &'static str,
+    },
+    Resume {
+        channel: usize,
+    },
 }
 
 pub(super) struct Aligner {
@@ -70,7 +78,8 @@ impl Aligner {
         if self.newest < Some(barrier.id) {
             self.give_up("a newer checkpoint began before its barriers were aligned");
             self.newest = Some(barrier.id);
-            self.pending = Some(Pending { barrier: barrier.clone(), began: now, missing: self.open, blocked: Vec::new() });
+            self.pending =
+                Some(Pending { barrier: barrier.clone(), began: now, missing: self.open, blocked: Vec::new() });
         }
     }
 
@@ -117,7 +126,10 @@ impl Aligner {
     }
 
     fn take(&mut self, unaligned: bool) {
-        self.settle(|barrier, began| Action::Take { barrier: if unaligned { barrier.to_unaligned() } else { barrier }, began });
+        self.settle(|barrier, began| Action::Take {
+            barrier: if unaligned { barrier.to_unaligned() } else { barrier },
+            began,
+        });
     }
 
     fn give_up(&mut self, reason: &'static str) {

@@ -57,7 +57,9 @@ impl Checkpointer {
         let spec = &self.handle.spec;
         let directory = match directory(spec, &barrier) {
             Ok(directory) => directory,
-            Err(reason) => return self.decline(checkpoint, &reason, chain),
+            // A savepoint into the wrong place must not cost the job. Its own checkpoints would never work.
+            Err(reason) if barrier.location.is_some() => return self.decline(checkpoint, &reason, chain),
+            Err(reason) => anyhow::bail!(reason),
         };
         let micros = |from: i64, to: i64| u64::try_from(to.saturating_sub(from)).unwrap_or(0).saturating_mul(1000);
         let times = CheckpointTimes {
@@ -82,7 +84,8 @@ impl Checkpointer {
         chain.snapshot(&mut writer)?;
 
         let awaits_outputs = vec![may_overtake; spec.outputs.len()];
-        self.pending = Some(Pending { writer, drained, awaits_inputs, awaits_outputs, in_flight_bytes: 0, taken, times });
+        self.pending =
+            Some(Pending { writer, drained, awaits_inputs, awaits_outputs, in_flight_bytes: 0, taken, times });
         self.poll(chain, inputs)
     }
 

@@ -65,7 +65,9 @@ impl Edge {
         ensure!(record.len() <= RECORD_BYTES_MAX, too_long(record.len()));
         let subpartition = self.route.subpartition(record);
         match (self.format, timestamp) {
-            (RecordFormat::Bytes, None) => send(&mut self.writer, subpartition, &element::bytes_head(record.len()), record),
+            (RecordFormat::Bytes, None) => {
+                send(&mut self.writer, subpartition, &element::bytes_head(record.len()), record)
+            }
             _ => self.write_for_java(subpartition, record, timestamp),
         }
     }
@@ -74,7 +76,12 @@ impl Edge {
     #[inline(never)]
     fn write_for_java(&mut self, subpartition: Option<u32>, record: &[u8], timestamp: Option<i64>) -> Result<()> {
         if let (RecordFormat::Bytes, Some(timestamp)) = (self.format, timestamp) {
-            return send(&mut self.writer, subpartition, &element::timestamped_bytes_head(timestamp, record.len()), record);
+            return send(
+                &mut self.writer,
+                subpartition,
+                &element::timestamped_bytes_head(timestamp, record.len()),
+                record,
+            );
         }
         self.scratch.clear();
         Element::Record { timestamp, value: &[] }.encode(&mut self.scratch);

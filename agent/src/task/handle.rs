@@ -111,7 +111,10 @@ impl Handle {
             return Ok(());
         }
         if orders.len() >= ORDERS_MAX + self.spec.inputs.iter().map(|input| input.channels.len()).sum::<usize>() {
-            return Err(ApiError::new(ErrorCode::Unavailable, "the task has too many commands waiting; try again later"));
+            return Err(ApiError::new(
+                ErrorCode::Unavailable,
+                "the task has too many commands waiting; try again later",
+            ));
         }
         orders.push_back(order);
         self.signal.raise();
@@ -190,14 +193,13 @@ impl Handle {
     pub(super) fn status(&self) -> TaskStatus {
         let spec = &self.spec;
         let records_out = |stage: usize| self.stages[stage].1.records_out.load(Ordering::Relaxed);
-        let counters = spec.stages.iter().zip(&self.stages).enumerate().map(|(index, (stage, (from, meter)))| {
-            StageCounters {
+        let counters =
+            spec.stages.iter().zip(&self.stages).enumerate().map(|(index, (stage, (from, meter)))| StageCounters {
                 name: stage.name.clone(),
                 records_in: from.map_or_else(|| self.records_in.load(Ordering::Relaxed), records_out),
                 records_out: records_out(index),
                 spilled_bytes: meter.spilled_bytes.load(Ordering::Relaxed),
-            }
-        });
+            });
         let stages: Vec<_> = counters.collect();
         let sent = spec.outputs.iter().filter_map(|output| stages.iter().find(|stage| stage.name == output.from));
 
@@ -208,7 +210,7 @@ impl Handle {
             waited[waiting as usize] += now - since;
         }
         let idle = waited[Waiting::ForInput as usize];
-        let in_mid_record: Duration = self.outputs.iter().map(OutputMetrics::blocked_time).sum();
+        let in_mid_record: Duration = self.outputs.iter().map(|output| output.blocked_time()).sum();
         let back_pressured = waited[Waiting::ForOutput as usize] + in_mid_record;
         TaskStatus {
             id: self.id.clone(),

@@ -38,7 +38,10 @@ struct Decoder {
 impl Inlet {
     pub(super) fn new(inputs: Inputs, specs: &[InputSpec]) -> Self {
         let gate = |spec: &InputSpec| {
-            std::iter::repeat_n(Channel { format: spec.format, exchange: spec.exchange, has_data: true }, spec.channels.len())
+            std::iter::repeat_n(
+                Channel { format: spec.format, exchange: spec.exchange, has_data: true },
+                spec.channels.len(),
+            )
         };
         let channels: Vec<_> = specs.iter().flat_map(gate).collect();
         let count = channels.len();
@@ -57,7 +60,13 @@ impl Inlet {
 
     /// Handles one event, or the records of one buffer until the signal is raised. With `priority_only`
     /// it leaves all that keeps its place in line. False if there was nothing.
-    pub(super) fn step(&mut self, priority_only: bool, chain: &mut Chain, signal: &Signal, taken: &AtomicU64) -> Result<bool> {
+    pub(super) fn step(
+        &mut self,
+        priority_only: bool,
+        chain: &mut Chain,
+        signal: &Signal,
+        taken: &AtomicU64,
+    ) -> Result<bool> {
         if self.is_closed() {
             return Ok(false);
         }
@@ -157,7 +166,11 @@ impl Decoder {
                 return Ok(Some((value, timestamp)));
             }
             Element::Watermark(time) => {
-                self.valve.handle_watermark(channel, time).map(Element::Watermark).into_iter().try_for_each(&mut announce)?;
+                self.valve
+                    .handle_watermark(channel, time)
+                    .map(Element::Watermark)
+                    .into_iter()
+                    .try_for_each(&mut announce)?;
             }
             Element::WatermarkStatus { idle } => self.valve.handle_status(channel, idle).try_for_each(&mut announce)?,
             _ => {}

@@ -207,7 +207,9 @@ impl Runner {
         while let Some(action) = self.inlet.aligner.poll_action() {
             match action {
                 Action::Take { barrier, began } => self.take(barrier, began)?,
-                Action::Decline { checkpoint, reason } => self.checkpointer.decline(checkpoint, reason, &mut self.chain)?,
+                Action::Decline { checkpoint, reason } => {
+                    self.checkpointer.decline(checkpoint, reason, &mut self.chain)?
+                }
                 Action::Resume { channel } => self.inlet.inputs.resume(channel),
             }
         }

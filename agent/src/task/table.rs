@@ -61,11 +61,15 @@ impl Tasks {
     /// Starts a task, or changes nothing. It may block on looking up a host name.
     pub(crate) fn deploy(&self, id: &str, spec: TaskSpec, slot: Arc<Slot>) -> ApiResult<Put<TaskStatus>> {
         check_id(id)?;
-        let Blueprint { stages, gates, partitions } = Blueprint::new(&spec, &slot, &self.environment).map_err(invalid)?;
+        let Blueprint { stages, gates, partitions } =
+            Blueprint::new(&spec, &slot, &self.environment).map_err(invalid)?;
         let mut table = self.table.lock();
         if let Some(handle) = table.by_id.get(id) {
             if *handle.spec != spec {
-                return Err(ApiError::new(ErrorCode::Conflict, format!("another task has the id {id:?}; choose a new one")));
+                return Err(ApiError::new(
+                    ErrorCode::Conflict,
+                    format!("another task has the id {id:?}; choose a new one"),
+                ));
             }
             return Ok(Put { created: false, value: handle.status() });
         }
@@ -84,7 +88,8 @@ impl Tasks {
         let handle = Arc::new(Handle::new(id, spec.clone(), signal.clone(), meters, metrics, self.events.clone()));
         let inlet = Inlet::new(inputs, &spec.inputs);
         let spill_dir = self.environment.spill_dir.clone();
-        let context = TaskContext { spec, slot, signal, spill_dir, console: handle.console.clone(), paused_until: None.into() };
+        let context =
+            TaskContext { spec, slot, signal, spill_dir, console: handle.console.clone(), paused_until: None.into() };
 
         let shared = handle.clone();
         let thread = thread::Builder::new().name(format!("task {}", handle.spec.name.escape_debug()));
@@ -98,7 +103,10 @@ impl Tasks {
     }
 
     pub(crate) fn list(&self, job: Option<&str>) -> Vec<TaskStatus> {
-        self.select(|handle| job.is_none_or(|job| job == handle.spec.job_id)).iter().map(|handle| handle.status()).collect()
+        self.select(|handle| job.is_none_or(|job| job == handle.spec.job_id))
+            .iter()
+            .map(|handle| handle.status())
+            .collect()
     }
 
     pub(crate) fn running(&self) -> usize {
@@ -168,7 +176,8 @@ impl Tasks {
     }
 
     fn find(&self, id: &str) -> ApiResult<Arc<Handle>> {
-        let missing = || ApiError::new(ErrorCode::NotFound, format!("there is no task {id:?}; its slot may have been freed"));
+        let missing =
+            || ApiError::new(ErrorCode::NotFound, format!("there is no task {id:?}; its slot may have been freed"));
         self.table.lock().by_id.get(id).cloned().ok_or_else(missing)
     }
 
@@ -200,5 +209,8 @@ fn refused(error: penstock_netbuf::Error, segment_size: usize) -> ApiError {
     let penstock_netbuf::Error::Admission { need, free, total } = error else { return invalid(error.into()) };
     let enough = penstock_memory::format_size(((total - free + need) * segment_size) as u64);
     let code = if need > total { ErrorCode::NeverFits } else { ErrorCode::Insufficient };
-    ApiError::new(code, format!("{error}; set taskmanager.memory.network.min to {enough} or more, or lower the parallelism"))
+    ApiError::new(
+        code,
+        format!("{error}; set taskmanager.memory.network.min to {enough} or more, or lower the parallelism"),
+    )
 }

@@ -46,7 +46,8 @@ impl AgentApi for Worker {
         blocking(move || {
             let _guard = guard;
             let stored = spec.outputs.iter().filter(|output| output.exchange == Exchange::Blocking);
-            let (job, stored): (_, Vec<_>) = (spec.job_id.clone(), stored.filter_map(|output| output.partition.parse().ok()).collect());
+            let (job, stored): (_, Vec<_>) =
+                (spec.job_id.clone(), stored.filter_map(|output| output.partition.parse().ok()).collect());
             let deployed = worker.tasks.deploy(&id, spec, slot)?;
             for partition in stored {
                 worker.results.lock().add(&job, partition, Instant::now());

@@ -66,7 +66,8 @@ impl Worker {
     pub(crate) fn start(config: &Config, operators: Registry, mode: Mode<'_>) -> anyhow::Result<Arc<Self>> {
         raise_descriptor_limit();
         let resources = config.resources()?;
-        let supervisor = Supervisor::start(config, if let Mode::Service(state_dir) = mode { Some(state_dir) } else { None })?;
+        let supervisor =
+            Supervisor::start(config, if let Mode::Service(state_dir) = mode { Some(state_dir) } else { None })?;
         let external = ExternalResources::start(config)?;
         let scratch = Scratch::create(&config.tmp_dir())?;
 
@@ -125,7 +126,9 @@ impl Worker {
 
     /// Whether stopping now would take anything from a client that is still there.
     pub(crate) fn has_work(&self) -> bool {
-        self.tasks.running() > 0 || self.slots.lock().poll_timeout().is_some() || self.results.lock().poll_timeout().is_some()
+        self.tasks.running() > 0
+            || self.slots.lock().poll_timeout().is_some()
+            || self.results.lock().poll_timeout().is_some()
     }
 
     /// Cancels all tasks, frees all slots and removes all scratch files.

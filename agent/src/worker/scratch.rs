@@ -49,7 +49,8 @@ impl Drop for Scratch {
 
 fn sweep(parent: &Path) {
     for entry in fs::read_dir(parent).into_iter().flatten().flatten() {
-        let is_own = || entry.metadata().is_ok_and(|found| found.is_dir() && found.uid() == nix::unistd::geteuid().as_raw());
+        let is_own =
+            || entry.metadata().is_ok_and(|found| found.is_dir() && found.uid() == nix::unistd::geteuid().as_raw());
         let is_unlocked = || File::open(entry.path()).is_ok_and(|lock| fs2::FileExt::try_lock_exclusive(&lock).is_ok());
         if entry.file_name().to_string_lossy().starts_with(PREFIX) && is_own() && is_unlocked() {
             remove(&entry.path());

@@ -51,7 +51,10 @@ impl Worker {
 
         let mut table = self.slots.lock();
         if self.is_draining() && table.get(id).is_none() {
-            return Err(ApiError::new(ErrorCode::Unavailable, "the agent is draining and cuts no new slots; use another"));
+            return Err(ApiError::new(
+                ErrorCode::Unavailable,
+                "the agent is draining and cuts no new slots; use another",
+            ));
         }
         let next_deadline = table.poll_timeout();
         let created = table.put(id, profile, lease, Instant::now(), |profile| {

@@ -82,7 +82,11 @@ fn collect(path: PathBuf, depth: usize, files: &mut Vec<PathBuf>) -> Result<()> 
     if !metadata.is_dir() {
         bail!("{} is a pipe, socket or device, not a file; to read a stream, pipe it in and use `-`", path.display());
     }
-    ensure!(depth < DEPTH_MAX, "{} is more than {DEPTH_MAX} directories deep; is there a loop of links?", path.display());
+    ensure!(
+        depth < DEPTH_MAX,
+        "{} is more than {DEPTH_MAX} directories deep; is there a loop of links?",
+        path.display()
+    );
     for entry in fs::read_dir(&path).with_context(cannot_read)? {
         let entry = entry.with_context(cannot_read)?;
         // As in Flink and Hadoop, such names mark unfinished files and bookkeeping.

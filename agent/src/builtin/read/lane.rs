@@ -98,7 +98,11 @@ impl Lane {
         let Some(path) = queue.pop_front() else { return Ok(Progress::End) };
         self.queue = Some(queue);
         self.current = match self.open(&path, files.key(&path), follow) {
-            Err(error) if follow && error.downcast_ref().is_some_and(|e: &io::Error| e.kind() == ErrorKind::NotFound) => None,
+            Err(error)
+                if follow && error.downcast_ref().is_some_and(|e: &io::Error| e.kind() == ErrorKind::NotFound) =>
+            {
+                None
+            }
             opened => opened.with_context(|| format!("cannot read {}", path.display()))?,
         };
         Ok(Progress::More)
@@ -110,8 +114,11 @@ impl Lane {
         if follow {
             // Otherwise the state would grow with every file that ever passed through.
             self.state.files.retain(|key, _| present.contains(key));
-        } else if let Some((key, _)) = self.state.files.iter().find(|(key, file)| !file.done && !present.contains(*key)) {
-            return Err(Permanent::error(format!("{key} was partly read and is gone; put it back, or start the job anew")));
+        } else if let Some((key, _)) = self.state.files.iter().find(|(key, file)| !file.done && !present.contains(*key))
+        {
+            return Err(Permanent::error(format!(
+                "{key} was partly read and is gone; put it back, or start the job anew"
+            )));
         } else if paths.is_empty() && self.state.files.is_empty() {
             files.check(follow)?;
         }
@@ -138,7 +145,9 @@ impl Lane {
         let file = OpenFile::open(path)?;
         if !file.continues(position.fingerprint, position.length) {
             if !follow {
-                return Err(Permanent::error("it has changed since the checkpoint; put it back, or start the job anew"));
+                return Err(Permanent::error(
+                    "it has changed since the checkpoint; put it back, or start the job anew",
+                ));
             }
             tracing::warn!(file = ?path, "a followed file was truncated or replaced; reading it from its start");
             position.offset = 0;

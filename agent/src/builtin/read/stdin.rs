@@ -7,7 +7,9 @@ use anyhow::{Context as _, ensure};
 
 use super::lines::Lines;
 use super::open_file::Encoding;
-use crate::operator::{Context, Launch, Operator, OperatorSpec, Output, Permanent, Result, Role, SettingError, Step, Traits};
+use crate::operator::{
+    Context, Launch, Operator, OperatorSpec, Output, Permanent, Result, Role, SettingError, Step, Traits,
+};
 use crate::task::Console;
 
 pub(super) struct Spec;
@@ -47,7 +49,10 @@ impl Operator for Stdin {
         match self.lines.fill(&**console) {
             Ok(true) if self.lines.offset() == 0 => {
                 let encoding = Encoding::detect(self.lines.pending()).context("cannot read standard input")?;
-                ensure!(encoding == Encoding::Plain, "standard input is gzip or UTF-16; decode it, or give it as a file");
+                ensure!(
+                    encoding == Encoding::Plain,
+                    "standard input is gzip or UTF-16; decode it, or give it as a file"
+                );
                 Ok(Step::Again)
             }
             Ok(true) => Ok(Step::Again),

@@ -94,7 +94,8 @@ impl Directory {
         directory.found = list(&directory.path)?;
 
         for (name, open) in directory.found(OPEN).filter(|(_, open)| open.nonce != directory.own.nonce) {
-            let is_locked = || File::open(directory.path.join(name)).is_ok_and(|f| fs2::FileExt::try_lock_shared(&f).is_err());
+            let is_locked =
+                || File::open(directory.path.join(name)).is_ok_and(|f| fs2::FileExt::try_lock_shared(&f).is_err());
             if open.run != directory.own.run && is_locked() {
                 let path = directory.path.display();
                 anyhow::bail!("another run is writing to {path}, or another stage of this one; use another directory");
@@ -133,7 +134,8 @@ impl Directory {
                 self.path.join(name).display()
             )));
         }
-        for (name, part) in self.found(SEALED).filter(|(_, part)| part.after >= checkpoint && runs.contains(&part.run)) {
+        for (name, part) in self.found(SEALED).filter(|(_, part)| part.after >= checkpoint && runs.contains(&part.run))
+        {
             self.sweep(name, &part)?;
         }
         Ok(runs)

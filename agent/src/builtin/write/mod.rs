@@ -87,7 +87,10 @@ impl Write {
 impl Operator for Write {
     fn process(&mut self, record: &[u8], _out: &mut Output) -> Result<()> {
         self.is_empty = false;
-        self.file.write_all(record).and_then(|()| self.file.write_all(b"\n")).with_context(|| self.directory.cannot_write())
+        self.file
+            .write_all(record)
+            .and_then(|()| self.file.write_all(b"\n"))
+            .with_context(|| self.directory.cannot_write())
     }
 
     fn snapshot(&mut self, snapshot: &mut Snapshot<'_>) -> Result<()> {

@@ -29,7 +29,10 @@ const HEADER_LENGTH: usize = MAGIC.len() + 4;
 pub(crate) enum Owner {
     Stage(String),
     /// Overtaken by an unaligned barrier.
-    InFlight { wiring: Wiring, port: Port },
+    InFlight {
+        wiring: Wiring,
+        port: Port,
+    },
 }
 
 /// The place of a task among its channels. Data in flight fits no other.

@@ -60,7 +60,11 @@ impl StateWriter {
     }
 
     pub(crate) fn section(&mut self, group: u32, owner: Owner) -> Result<impl Write + '_> {
-        ensure!(self.own_groups.contains(&group), "key group {group} is not among this subtask's, {:?}", self.own_groups);
+        ensure!(
+            self.own_groups.contains(&group),
+            "key group {group} is not among this subtask's, {:?}",
+            self.own_groups
+        );
         let mut file = match self.file.take() {
             Some(file) => file,
             None => self.create().with_context(|| self.cannot_write())?,
