@@ -90,7 +90,7 @@ impl Config {
         };
         let mut fill = |key: &Key<u64>, bytes: u64| {
             if !self.settings.contains_key(key.name()) {
-                self.set_default(key, bytes);
+                self.set_default(key, format!("{}m", bytes >> 20));
             }
         };
         [&FRAMEWORK_HEAP, &METASPACE, &OVERHEAD_MIN].into_iter().for_each(|key| fill(key, 0));

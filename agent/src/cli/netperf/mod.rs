@@ -58,6 +58,7 @@ struct WithCommon<T: clap::Args> {
 }
 
 #[derive(clap::Args)]
+#[command(next_help_heading = "All modes")]
 struct Common {
     /// Seconds until it gives up with exit code 3; 0 is never [default: 120, but 0 for bench]
     #[arg(long, value_name = "SECONDS")]
