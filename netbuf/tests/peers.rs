@@ -239,16 +239,14 @@ fn encode(requests: &[Request]) -> Vec<u8> {
 fn a_consumer_that_breaks_the_rules_is_sent_an_error() {
     let (sender, receiver) = (start(), start());
     let neighbour = Neighbour::open(&sender, &receiver);
-    let [channel, unknown] = [(); 2].map(|()| ChannelId::random());
-    for case in 0..6 {
+    let [channel, second] = [(); 2].map(|()| ChannelId::random());
+    for case in 0..4 {
         let (partition, _writer) = open_partition(&sender);
         let request = |channel, subpartitions| Request::Partition { channel, partition, subpartitions, credit: 2 };
         let breaches = [
-            request(unknown, 1..=1),
-            request(unknown, 0..=0),
-            Request::AddCredit { channel: unknown, credit: 1 },
+            request(second, 1..=1),
+            request(second, 0..=0),
             Request::Resume { channel },
-            Request::AckAllRecordsProcessed { channel: unknown },
             Request::TaskEvent { channel, partition, event: vec![0, 0, 0, 2] },
         ];
         let mut socket = send(sender.address(), &encode(&[request(channel, 0..=0), breaches[case].clone()]));

@@ -52,7 +52,12 @@ fn the_default_workload_has_flinks_checksum() {
 #[test]
 fn every_kind_of_barrier_arrives_with_and_without_exclusive_buffers() {
     let load = "--producers 2 --subpartitions 3 --records 900 --size 700 --barrier-every 100 --watermark-every 7 --format string";
-    for (mode, name) in [("aligned", "ALIGNED"), ("unaligned", "UNALIGNED"), ("at-least-once", "AT_LEAST_ONCE")] {
+    for (mode, name) in [
+        ("aligned", "ALIGNED"),
+        ("timeoutable", "ALIGNED"),
+        ("unaligned", "UNALIGNED"),
+        ("at-least-once", "AT_LEAST_ONCE"),
+    ] {
         for consume in ["--debloat", "-Dtaskmanager.network.memory.buffers-per-channel=0"] {
             let received = exchange(load, &format!("--barrier-mode {mode} --flush-ms -1"), consume);
             assert_eq!(received["events"][format!("CheckpointBarrier.{name}")], 6 * 9, "{received}");

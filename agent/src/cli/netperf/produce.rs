@@ -38,7 +38,7 @@ enum BarrierMode {
     Aligned,
     Unaligned,
     AtLeastOnce,
-    /// Aligned, with a timeout of 30 s
+    /// Aligned, with a timeout that never fires
     Timeoutable,
 }
 
@@ -139,13 +139,16 @@ fn broadcast_watermark(writer: &mut Writer, time: i64) -> Result<()> {
     Ok(writer.broadcast(&record, &[])?)
 }
 
+/// A timeout runs from its barrier's timestamp, and the workload's timestamps lie in 1970.
+const MILLENNIUM: Duration = Duration::from_secs(1000 * 365 * 86_400);
+
 impl BarrierMode {
     fn barrier(self, id: u64) -> Barrier {
         let (alignment, aligned_timeout) = match self {
             Self::Aligned => (Alignment::Aligned, None),
             Self::Unaligned => (Alignment::Unaligned, None),
             Self::AtLeastOnce => (Alignment::AtLeastOnce, None),
-            Self::Timeoutable => (Alignment::Aligned, Some(Duration::from_secs(30))),
+            Self::Timeoutable => (Alignment::Aligned, Some(MILLENNIUM)),
         };
         Barrier { aligned_timeout, ..Barrier::checkpoint(id, 1000 * id as i64, alignment) }
     }
