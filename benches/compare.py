@@ -96,7 +96,7 @@ def main() -> int:
             for row in BENCHMARKS[name](options):
                 print(row, flush=True)
                 rows.append(row.to_json())
-        except Exception:  # The other benchmarks are still worth their time.
+        except Exception:  # noqa: BLE001 (the other benchmarks are still worth their time)
             traceback.print_exc()
             failed.append(name)
         print(f"({name} took {time.monotonic() - began:.0f} s)", file=sys.stderr)

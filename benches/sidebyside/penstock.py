@@ -35,6 +35,7 @@ def agent(options: Options, settings: Settings | None = None) -> Iterator[Agent]
             "penstock.http.address": "127.0.0.1:0",
             "penstock.http.token-file": token_file,
             "penstock.state-dir": directory,
+            "penstock.drain.grace-period": "0s",
             "io.tmp.dirs": directory,
             **(settings or {}),
         }

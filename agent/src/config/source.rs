@@ -8,8 +8,8 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::values::{flat_text, trim};
-use crate::text::read_file;
 use crate::text::yaml::{self, Node, Value, key_without_space};
+use crate::text::{printable, read_file};
 
 const FILE_NAME: &str = "config.yaml";
 const OLD_FILE_NAME: &str = "flink-conf.yaml";
@@ -105,7 +105,8 @@ impl Sources {
 
     fn flatten(&mut self, path: &Arc<Path>, prefix: &str, entries: &[(Node, Node)]) -> Result<()> {
         for (name, value) in entries {
-            let (key, origin) = (format!("{prefix}{}", flat_text(name)), Origin::File(path.clone(), name.line));
+            let (key, origin) =
+                (format!("{prefix}{}", printable(&flat_text(name))), Origin::File(path.clone(), name.line));
             ensure!(name.to_json().is_string(), "{origin}: the key {key} must be a name");
             ensure!(key.len() <= 1024, "{origin}: a key is longer than the limit of 1024 bytes");
             ensure!(!value.is_null(), "{origin}: {key} has no value; give it one, or remove the line");

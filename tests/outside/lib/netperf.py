@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from types import TracebackType
-from typing import Any
+from typing import Any, Self
 
 PROJECT = Path(__file__).resolve().parents[3]
 PENSTOCK_BIN = os.environ.get("PENSTOCK_BIN", str(PROJECT / "target/debug/penstock"))
@@ -23,7 +23,7 @@ class Run:
         command = [*program, mode, *" ".join(flags).split()]
         self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=self._log)
 
-    def __enter__(self) -> "Run":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, at: TracebackType | None) -> None:
