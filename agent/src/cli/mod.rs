@@ -5,6 +5,7 @@ mod config_args;
 mod exec;
 mod generate;
 mod gpu;
+mod job_args;
 mod netperf;
 mod plan;
 mod resources;
