@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use penstock_memory::parse_size;
 
 use super::source::{Entry, Sources};
-use super::spellings::{ALIASES, Alias, AliasKind, FLINKS_OWN, KNOWN_IN_FULL, REMOVED};
+use super::spellings::{ALIASES, Alias, AliasKind, FLINKS_OWN, KNOWN_IN_FULL, REMOVED, is_older_size};
 use super::{keys, values};
 use crate::text::closest;
 
@@ -80,9 +80,9 @@ fn fold_alias(settings: &mut Settings, alias: &Alias, mut entry: Entry) -> Optio
         _ => {}
     }
     if let Some(winner) = settings.get(name) {
-        let adds_up = ALIASES.iter().any(|other| other.name == winner.key && other.kind == AliasKind::Megabytes);
         match (parse_size(&winner.text), parse_size(&entry.text)) {
-            (Ok(one), Ok(other)) if adds_up => entry.text = (one + other).to_string(),
+            (Ok(one), Ok(other)) if is_older_size(&winner.key) => entry.text = (one + other).to_string(),
+            // These are defaults that Flink's REST endpoint shares, so having both is no mistake.
             _ if alias.name.starts_with("security.") => return None,
             _ => return Some(ignored_for(&entry, winner)),
         }

@@ -1,5 +1,7 @@
 //! The worker that a configuration yields: its memory by Flink's model, its cores, slots and devices.
 
+use std::path::PathBuf;
+
 use anyhow::{Context, Result, anyhow, bail};
 use penstock_memory::model::{self, Basis, Bounded, Model, Part};
 use penstock_memory::{Amount, format_size};
@@ -7,6 +9,7 @@ use serde::Serialize;
 
 use super::key::Key;
 use super::keys::*;
+use super::spellings::is_older_size;
 use super::{Config, cgroup};
 use crate::api::Profile;
 
@@ -40,7 +43,11 @@ pub(crate) struct Figure {
 impl WorkerResources {
     /// Refuses a budget that the kernel would not let this process have.
     pub(crate) fn check_cgroup_limit(&self) -> Result<()> {
-        match cgroup::memory_limit() {
+        self.check_limit(cgroup::memory_limit())
+    }
+
+    pub(super) fn check_limit(&self, limit_and_file: Option<(u64, PathBuf)>) -> Result<()> {
+        match limit_and_file {
             Some((limit, file)) if limit < self.total_process.bytes => bail!(
                 "the memory budget of {} is above the cgroup's limit of {} ({}): lower {}, or raise the limit",
                 format_size(self.total_process.bytes),
@@ -57,11 +64,7 @@ impl Config {
     /// Works out the worker. With no size at all, it takes memory and cores from the host and its cgroup.
     pub(crate) fn resources(&self) -> Result<WorkerResources> {
         let mut config = self.clone();
-        let older = |key: &Key<_>| {
-            self.settings
-                .get(key.name())
-                .is_some_and(|entry| entry.key != key.name() && entry.key != "taskmanager.memory.size")
-        };
+        let older = |key: &Key<_>| self.settings.get(key.name()).is_some_and(|entry| is_older_size(&entry.key));
         let mut host = None;
         if self.get(&PROCESS_SIZE).or(self.get(&FLINK_SIZE)).is_none() {
             // The older keys never needed a total, or each other.
@@ -119,7 +122,7 @@ impl Config {
         let bytes = |name| parts.iter().find(|part| part.name == name).map_or(0, |part| part.bytes);
         let external = self.external_resources();
         let share = |parts: u32| {
-            let amount = |amount: Amount| Amount::from_units(amount.units() / u64::from(parts)).into();
+            let amount = |amount: Amount| Amount::from_units(amount.units() / u64::from(parts));
             Profile {
                 cpu_cores: amount(cores.unwrap_or(Amount::whole(slots))),
                 task_heap: bytes("task_heap") / u64::from(parts),

@@ -55,6 +55,10 @@ pub(super) const ALIASES: &[Alias] = {
     ]
 };
 
+pub(super) fn is_older_size(key: &str) -> bool {
+    ALIASES.iter().any(|alias| alias.name == key && alias.kind == AliasKind::Megabytes)
+}
+
 /// Keys that neither Flink 2.3 nor Penstock reads, with the one that was likely meant.
 pub(super) const REMOVED: &[(&str, &KeyInfo)] = &[
     ("taskmanager.heap.size", PROCESS_SIZE.info),

@@ -208,3 +208,12 @@ fn other_spellings_reach_their_settings() {
     assert_eq!((by_default.prometheus_ports(), with_range.prometheus_ports()), (Some(9249..=9249), Some(1..=9)));
     assert_eq!(by_default.changed_keys(&with_range), ["metrics.reporter.prom.port"]);
 }
+
+#[test]
+fn a_budget_above_the_cgroups_limit_is_refused() {
+    let resources = load(&json!({"taskmanager.memory.process.size": "2g"})).unwrap().resources().unwrap();
+    let check = |limit| resources.check_limit(Some((limit, "memory.max".into())));
+    assert!(check(2 << 30).is_ok() && resources.check_limit(None).is_ok());
+    let message = check(1 << 30).unwrap_err().to_string();
+    assert!(message.contains("budget of 2 GiB is above the cgroup's limit of 1 GiB (memory.max)"), "{message}");
+}

@@ -3,7 +3,9 @@
 mod encoding;
 pub(crate) mod yaml;
 
-pub(crate) use encoding::{decode, read_file};
+#[cfg(test)]
+pub(crate) use encoding::decode;
+pub(crate) use encoding::read_file;
 
 /// The candidate that `word` most likely is a slip for, if any is near enough. Case does not count.
 pub(crate) fn closest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {

@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use penstock_netbuf::TlsSettings;
+use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
 use tokio_rustls::rustls::{ClientConfig, ServerConfig};
 
 use self::stores::Store;
@@ -19,6 +20,11 @@ use crate::config::{Config, keys};
 /// Where distributions keep the system's trusted authorities.
 const SYSTEM_BUNDLES: [&str; 3] =
     ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"];
+
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, as Java 17 does, but builds everywhere")]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
+}
 
 /// The API's server side, if a certificate is configured.
 pub(crate) fn http_server(config: &Config) -> Result<Option<Arc<ServerConfig>>> {
@@ -34,7 +40,10 @@ pub(crate) fn http_server(config: &Config) -> Result<Option<Arc<ServerConfig>>> 
     };
     let chain = Store::read(&certificate_file, None)?.certificates()?;
     let key = Store::read(key_file.as_ref().unwrap_or(&certificate_file), None)?.key()?;
-    let server = ServerConfig::builder().with_no_client_auth().with_single_cert(chain, key);
+    let server = ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_single_cert(chain, key);
     Ok(Some(Arc::new(server.with_context(|| format!("cannot use {} with its key", certificate_file.display()))?)))
 }
 
@@ -44,7 +53,8 @@ pub(crate) fn http_server(config: &Config) -> Result<Option<Arc<ServerConfig>>> 
 pub(crate) fn http_client(ca_file: Option<&Path>) -> Result<ClientConfig> {
     let file = ca_file.or_else(|| SYSTEM_BUNDLES.iter().map(Path::new).find(|bundle| bundle.exists()));
     let trusted = file.map(|file| Store::read(file, None)?.certificates()).transpose()?.unwrap_or_default();
-    Ok(ClientConfig::builder()
+    Ok(ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
         .dangerous()
         .with_custom_certificate_verifier(Trust::new(trusted, Names::Checked))
         .with_no_client_auth())
@@ -74,9 +84,14 @@ pub(crate) fn data_port(config: &Config) -> Result<Option<TlsSettings>> {
     let (keystore, trust) = (keystore?, Trust::new(truststore?.certificates()?, Names::Ignored));
     let mismatch = || format!("the key and the first certificate of {} do not go together", keys::KEYSTORE.name());
 
-    let server = ServerConfig::builder().with_client_cert_verifier(trust.clone());
+    let server = ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
+        .with_client_cert_verifier(trust.clone());
     let server = server.with_single_cert(keystore.certificates()?, keystore.key()?).with_context(mismatch)?;
-    let client = ClientConfig::builder().dangerous().with_custom_certificate_verifier(trust);
+    let client = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
+        .dangerous()
+        .with_custom_certificate_verifier(trust);
     let client = client.with_client_auth_cert(keystore.certificates()?, keystore.key()?).with_context(mismatch)?;
     Ok(Some(TlsSettings { server: Arc::new(server), client: Arc::new(client) }))
 }

@@ -32,7 +32,7 @@ impl Trust {
     pub(super) fn new(trusted: Vec<CertificateDer<'static>>, names: Names) -> Arc<Self> {
         let mut authorities = RootCertStore::empty();
         authorities.add_parsable_certificates(trusted.iter().cloned());
-        let algorithms = crypto::ring::default_provider().signature_verification_algorithms;
+        let algorithms = super::provider().signature_verification_algorithms;
         Arc::new(Self { trusted, authorities: Arc::new(authorities), names, algorithms })
     }
 
@@ -110,7 +110,8 @@ impl ClientCertVerifier for Trust {
         if self.holds(certificate) {
             return Ok(ClientCertVerified::assertion());
         }
-        let by_authority = WebPkiClientVerifier::builder(self.authorities.clone()).build();
+        let by_authority =
+            WebPkiClientVerifier::builder_with_provider(self.authorities.clone(), super::provider()).build();
         by_authority.map_err(|_| CertificateError::UnknownIssuer)?.verify_client_cert(certificate, intermediates, now)
     }
 
