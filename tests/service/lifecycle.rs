@@ -5,12 +5,9 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
+use super::{in_shell, wait_for_log};
 use crate::support::agent::Agent;
-use crate::support::{Running, Sandbox, wait_for};
-
-fn wait_for_log(agent: &Agent, words: &str) {
-    wait_for(words, || agent.process.stderr().contains(words).then_some(()));
-}
+use crate::support::{Running, Sandbox};
 
 #[test]
 fn sigterm_refuses_new_slots_and_waits_for_those_in_use() {
@@ -84,12 +81,8 @@ fn systemd_hears_of_readiness_life_reload_and_stop() {
         {}
     };
     let mut command = Agent::command(&sandbox, "state", &[]);
-    // The shell becomes the agent, so its pid is the one that the watchdog is for.
-    let mut shell = std::process::Command::new("sh");
-    shell.args(["-c", "WATCHDOG_PID=$$ exec \"$0\" \"$@\""]).arg(command.get_program()).args(command.get_args());
     command.env("NOTIFY_SOCKET", sandbox.path("notify")).env("WATCHDOG_USEC", "600000");
-    shell.current_dir(sandbox.path("")).envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
-    let mut process = Running::start(&mut shell);
+    let mut process = Running::start(&mut in_shell("WATCHDOG_PID=$$", &command));
     hear("READY=1");
     assert!(sandbox.path("state/agent.json").exists());
     ["0 slots, 0 tasks", "WATCHDOG=1"].into_iter().for_each(hear);

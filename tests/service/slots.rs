@@ -69,11 +69,7 @@ fn a_slot_that_nobody_renews_is_freed_with_its_task() {
     let sandbox = Sandbox::new();
     let agent = Agent::start(&sandbox, "state", &[]);
     agent.call("PUT", "/v1/slots/s", json!({"lease": "1h"}));
-    let task = json!({
-        "slot": "s", "job_id": "j", "job_name": "j", "vertex_id": "v", "name": "v", "subtask": 0, "parallelism": 1, "key_groups": 128,
-        "stages": [{"name": "numbers", "op": "generate"}],
-        "outputs": [{"from": "numbers", "partition": "00".repeat(60), "exchange": "pipelined", "by": "forward", "subpartitions": 1, "key_groups": 128}],
-    });
+    let task = super::stalled_task("s", "v", 0);
     assert_eq!([(); 2].map(|()| agent.call("PUT", "/v1/tasks/t", task.clone()).0), [201, 200]);
     assert_eq!(agent.call("PUT", "/v1/slots/s", json!({"lease": "50ms"})).0, 200);
     agent.wait_until_all_free();

@@ -5,6 +5,7 @@
 
 mod error;
 mod event;
+mod overview;
 mod profile;
 mod slot;
 mod state;
@@ -15,7 +16,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-pub(crate) use self::{error::*, event::*, profile::*, slot::*, state::*, task::*};
+pub(crate) use self::{error::*, event::*, overview::*, profile::*, slot::*, state::*, task::*};
 
 /// One agent, in this process or behind HTTP.
 #[async_trait]

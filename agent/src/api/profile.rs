@@ -47,7 +47,7 @@ pub(crate) struct Dimension<'a> {
 }
 
 impl Dimension<'_> {
-    fn show(&self, units: u64) -> String {
+    pub(crate) fn show(&self, units: u64) -> String {
         if self.is_size { format_size(units) } else { Amount::from_units(units).to_string() }
     }
 }

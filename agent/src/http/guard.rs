@@ -43,6 +43,12 @@ pub(super) async fn guard(State(access): State<Arc<Access>>, request: Request, n
     response
 }
 
+pub(super) async fn same_site(State(access): State<Arc<Access>>, request: Request, next: Next) -> ApiResult<Response> {
+    let (head, body) = request.into_parts();
+    access.check_site(&head)?;
+    Ok(next.run(Request::from_parts(head, body)).await)
+}
+
 async fn admit(access: &Access, request: Request) -> ApiResult<Request> {
     let (head, body) = request.into_parts();
     access.check_site(&head)?;

@@ -3,6 +3,7 @@
 
 mod debloat;
 mod guard;
+mod page;
 mod routes;
 mod server;
 

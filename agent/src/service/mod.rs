@@ -40,10 +40,10 @@ pub(crate) async fn run(config: Config, operators: Registry, load: impl Fn() -> 
     let token_file = state_dir::token_file(&config)?;
     let token = state_dir::ensure_token(&token_file)?;
     let worker = Worker::start(&config, operators, Mode::Service(&state_dir.path))?;
-    let url = listeners::api(&config, &worker, token)?;
-    let metrics = listeners::metrics(&config, &worker)?;
+    let url = listeners::api(&config, &worker, &token)?;
+    let metrics = listeners::metrics(&config, &worker, &token)?;
     let data = worker.info().await?.data;
-    state_dir.publish(url.clone(), data.clone(), token_file)?;
+    state_dir.publish(url.clone(), data.clone(), metrics.clone(), token_file)?;
     tracing::info!(http = %url, %data, metrics = metrics.map(tracing::field::display), total = %worker.resources.total, "ready");
     systemd::notify(&[NotifyState::Ready]);
     tokio::spawn(systemd::report(worker.clone(), url));

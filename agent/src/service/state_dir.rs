@@ -25,6 +25,7 @@ pub(crate) struct Contact {
     version: u32,
     pub(crate) http: String,
     data: String,
+    metrics: Option<String>,
     pid: u32,
     pub(crate) token_file: PathBuf,
 }
@@ -117,8 +118,14 @@ impl StateDir {
         Ok(directory)
     }
 
-    pub(super) fn publish(&self, http: String, data: String, token_file: PathBuf) -> Result<()> {
-        let contact = Contact { version: CONTACT_VERSION, http, data, pid: std::process::id(), token_file };
+    pub(super) fn publish(
+        &self,
+        http: String,
+        data: String,
+        metrics: Option<String>,
+        token_file: PathBuf,
+    ) -> Result<()> {
+        let contact = Contact { version: CONTACT_VERSION, http, data, metrics, pid: std::process::id(), token_file };
         let file = self.path.join(CONTACT_FILE);
         let written = written_beside(&file, &serde_json::to_vec_pretty(&contact)?, 0o644);
         written

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::totals::Totals;
 use crate::api::{Event, EventPage};
 
 const EVENTS_MAX: usize = 65_536;
@@ -17,6 +18,7 @@ const PAGE_MAX: usize = 4096;
 pub(super) struct EventLog {
     ring: Mutex<Ring>,
     appended: Notify,
+    pub(super) totals: Totals,
 }
 
 #[derive(Default)]
@@ -58,6 +60,7 @@ impl Ring {
 
 impl EventLog {
     pub(super) fn push(&self, event: Event) {
+        self.totals.count(&event.change);
         self.ring.lock().push(event, Instant::now());
         self.appended.notify_waiters();
     }

@@ -183,6 +183,10 @@ impl Handle {
         self.progress.lock().state == TaskState::Running
     }
 
+    pub(super) fn waits_for_output(&self) -> bool {
+        matches!(self.progress.lock().waiting, Some((Waiting::ForOutput, _)))
+    }
+
     pub(super) async fn stopped(&self) {
         let ended = self.ended.notified();
         if self.is_running() {

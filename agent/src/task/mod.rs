@@ -13,6 +13,7 @@ mod inlet;
 mod runner;
 pub(crate) mod state;
 mod table;
+mod totals;
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 

@@ -18,6 +18,7 @@ use super::events::EventLog;
 use super::handle::{Handle, Order};
 use super::inlet::Inlet;
 use super::runner::Runner;
+use super::totals::Totals;
 use crate::api::{ApiError, ApiResult, Command, ErrorCode, EventPage, Put, TaskSpec, TaskStatus, check_id};
 use crate::operator::{Registry, TaskContext};
 use crate::slots::Slot;
@@ -37,6 +38,7 @@ pub(crate) struct Environment {
 /// A running task, for a scrape.
 pub(crate) struct TaskMetrics {
     pub(crate) status: TaskStatus,
+    pub(crate) waits_for_output: bool,
     pub(crate) inputs: InputMetrics,
     pub(crate) outputs: Vec<OutputMetrics>,
 }
@@ -116,10 +118,15 @@ impl Tasks {
     pub(crate) fn metrics(&self) -> Vec<TaskMetrics> {
         let read = |handle: Arc<Handle>| TaskMetrics {
             status: handle.status(),
+            waits_for_output: handle.waits_for_output(),
             inputs: handle.inputs.clone(),
             outputs: handle.outputs.clone(),
         };
         self.select(Handle::is_running).into_iter().map(read).collect()
+    }
+
+    pub(crate) fn totals(&self) -> &Totals {
+        &self.events.totals
     }
 
     pub(crate) fn command(&self, id: &str, command: Command) -> ApiResult<()> {

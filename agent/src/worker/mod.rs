@@ -10,6 +10,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
+use std::time::{Instant, SystemTime};
 
 use anyhow::Context;
 use parking_lot::Mutex;
@@ -17,7 +18,6 @@ use penstock_memory::managed::ManagedMemory;
 use penstock_netbuf::Network;
 use tokio::sync::Notify;
 
-pub(crate) use self::overview::*;
 use self::results::StoredResults;
 use self::scratch::Scratch;
 use self::slots::Holding;
@@ -46,7 +46,10 @@ pub(crate) struct Worker {
     pub(crate) tasks: Tasks,
     pub(crate) network: Network,
     pub(crate) managed: ManagedMemory,
-    pub(crate) metrics: Metrics,
+    /// Scrapes take turns, so that a crowd of them costs one thread.
+    pub(crate) metrics: Arc<tokio::sync::Mutex<Metrics>>,
+    pub(crate) started_at: SystemTime,
+    started: Instant,
     run: String,
     data_address: String,
     slots: Mutex<SlotTable<Holding>>,
@@ -97,7 +100,9 @@ impl Worker {
             tasks: Tasks::new(environment),
             network,
             managed: ManagedMemory::new(resources.total.managed),
-            metrics: Metrics::default(),
+            metrics: Arc::default(),
+            started_at: SystemTime::now(),
+            started: Instant::now(),
             run: format!("{:016x}", fastrand::u64(..)),
             data_address: address.to_string(),
             slots: Mutex::new(SlotTable::new(resources.total.clone(), config.get(&keys::SLOTS_MAX) as usize)),

@@ -1,55 +1,63 @@
 //! All that there is to see of a worker at one moment, for the page, `penstock status` and metrics.
 
-use std::collections::BTreeMap;
-
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use std::collections::HashMap;
 
 use super::Worker;
 use super::slots::describe;
-use crate::api::{AgentInfo, ErrorCode, NetworkInfo, Resources, SlotInfo, TaskStatus};
-use crate::external::DeviceUse;
-
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
-pub(crate) struct Overview {
-    pub(crate) info: AgentInfo,
-    pub(crate) resources: Resources,
-    /// What `penstock resources --json` prints.
-    #[schema(value_type = Object)]
-    pub(crate) memory_model: serde_json::Value,
-    pub(crate) slots: Vec<SlotOverview>,
-    pub(crate) tasks: Vec<TaskStatus>,
-    #[schema(value_type = Vec<Object>)]
-    pub(crate) devices: Vec<DeviceUse>,
-    /// Slots refused since the start, by reason.
-    pub(crate) refusals: BTreeMap<ErrorCode, u64>,
-}
-
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
-pub(crate) struct SlotOverview {
-    #[serde(flatten)]
-    pub(crate) slot: SlotInfo,
-    pub(crate) managed_used: u64,
-}
+use crate::api::*;
+use crate::metrics;
 
 impl Worker {
     pub(crate) fn overview(&self) -> Overview {
         let slots = {
             let table = self.slots.lock();
             let each = table.iter().filter_map(|(id, entry)| {
-                Some(SlotOverview { slot: describe(&table, id).ok()?, managed_used: entry.holding.memory.used() })
+                Some(SlotUse { slot: describe(&table, id).ok()?, managed_used: entry.holding.memory.used() })
             });
             each.collect()
         };
+        let running = self.tasks.metrics();
+        let mut buffers: HashMap<_, _> = running.iter().map(|task| (&task.status.id, metrics::buffers(task))).collect();
+        let with_buffers =
+            |status: TaskStatus| TaskUse { buffers: buffers.remove(&status.id).unwrap_or_default(), status };
+        let devices = self.external.holders().into_iter().map(|device| DeviceShares {
+            slots: device.slots.into_iter().map(|(slot, share)| (slot, share.to_f64())).collect(),
+            resource: device.resource,
+            index: device.index,
+            held: device.held,
+        });
+        let debloat = self.network.debloat();
         Overview {
             info: self.describe(),
+            uptime_ms: self.started.elapsed().as_millis() as u64,
             resources: self.balance(),
-            memory_model: serde_json::to_value(&self.resources).unwrap_or_default(),
+            memory: self.memory_parts(),
+            resident_bytes: metrics::resident_bytes(),
+            debloat_target_ms: debloat.enabled.then_some(debloat.target.as_millis() as u64),
             slots,
-            tasks: self.tasks.list(None),
-            devices: self.external.holders(),
-            refusals: self.refusals.lock().clone(),
+            tasks: self.tasks.list(None).into_iter().map(with_buffers).collect(),
+            devices: devices.collect(),
         }
+    }
+
+    fn memory_parts(&self) -> Vec<MemoryPart> {
+        let parts = self.resources.parts.iter().map(|part| MemoryPart {
+            name: part.name.to_owned(),
+            label: part.label.to_owned(),
+            bytes: part.bytes,
+            used: match part.name {
+                "managed" => Some(self.managed.used()),
+                "network" => Some((self.network.stats().in_use * self.network.settings().segment_size) as u64),
+                _ => None,
+            },
+            jvm_only: part.unused,
+        });
+        parts.collect()
+    }
+
+    /// How many slots have been refused for this reason.
+    pub(crate) fn refusals(&self, reason: ErrorCode) -> u64 {
+        self.refusals.lock().get(&reason).copied().unwrap_or(0)
     }
 
     pub(crate) fn slot_count(&self) -> usize {
