@@ -1,9 +1,12 @@
 //! The operators that every agent has.
 
+mod count;
 mod discard;
 mod generate;
 mod pace;
 mod read;
+mod sort;
+mod spill;
 mod throttle;
 mod words;
 mod write;
@@ -18,9 +21,13 @@ type Parsed = Result<Box<dyn OperatorSpec>, SettingError>;
 
 pub(crate) fn register(registry: Registry) -> Registry {
     registry
+        .with("count", count::parse)
+        .with("count/partial", count::parse_partial)
+        .with("count/total", count::parse_total)
         .with("discard", discard::parse)
         .with("generate", generate::parse)
         .with("read", read::parse)
+        .with("sort", sort::parse)
         .with("throttle", throttle::parse)
         .with("words", words::parse)
         .with("write", write::parse)
