@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind, IsTerminal, Read, Write};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::sync::{Mutex, mpsc};
@@ -38,6 +39,12 @@ impl Stdout {
             None => write(),
         });
         printed.await?
+    }
+
+    /// Lets a write that is under way end, so that the process does not exit in mid-line. A reader
+    /// that has stopped reading is not waited for.
+    pub(super) async fn settle(&self) {
+        let _ = tokio::time::timeout(Duration::from_secs(2), self.turn.lock()).await;
     }
 
     /// Ends with the task. The next read confirms what was printed, so a task that has finished has been heard.

@@ -17,7 +17,7 @@ pub(super) const CALLS_MAX: usize = 32;
 /// How long a long poll waits for something to happen.
 pub(super) const POLL_WAIT: Duration = Duration::from_secs(1);
 /// The pauses before a call that failed to get through is repeated.
-const RETRY_PAUSES_MS: [u64; 3] = [10, 100, 400];
+const RETRY_PAUSES_MS: &[u64] = &[10, 100, 400];
 
 #[derive(Clone)]
 pub(crate) struct Link {
@@ -26,6 +26,7 @@ pub(crate) struct Link {
     api: Arc<dyn AgentApi>,
     /// An agent that is silent for this long counts as lost.
     patience: Duration,
+    retry_pauses_ms: &'static [u64],
 }
 
 /// An agent as an attempt found it.
@@ -37,19 +38,25 @@ pub(super) struct Seen {
 impl Link {
     /// An agent in this process cannot be lost, however slow the machine is.
     pub(crate) fn embedded(api: Arc<dyn AgentApi>) -> Self {
-        Self { url: None, api, patience: Duration::MAX }
+        Self { url: None, api, patience: Duration::MAX, retry_pauses_ms: RETRY_PAUSES_MS }
     }
 
     pub(crate) fn remote(client: Client, lease: Duration) -> Self {
-        Self { url: Some(client.url().into()), api: Arc::new(client), patience: lease }
+        Self {
+            url: Some(client.url().into()),
+            api: Arc::new(client),
+            patience: lease,
+            retry_pauses_ms: RETRY_PAUSES_MS,
+        }
     }
 
     pub(super) fn is_remote(&self) -> bool {
         self.url.is_some()
     }
 
+    /// For an agent that may well be gone: it waits less, and repeats nothing.
     pub(super) fn with_patience(&self, patience: Duration) -> Self {
-        Self { patience: if self.is_remote() { patience } else { self.patience }, ..self.clone() }
+        Self { patience: if self.is_remote() { patience } else { self.patience }, retry_pauses_ms: &[], ..self.clone() }
     }
 
     /// Every call of the API may be repeated, so one that did not get through is.
@@ -57,7 +64,7 @@ impl Link {
     where
         F: Future<Output = ApiResult<T>>,
     {
-        let mut pauses = RETRY_PAUSES_MS.into_iter();
+        let mut pauses = self.retry_pauses_ms.iter().copied();
         let silent = |_| ApiError::new(ErrorCode::Unreachable, format!("no answer for {:?}", self.patience));
         loop {
             let answer = timeout(self.patience.saturating_add(POLL_WAIT), call(&*self.api)).await.map_err(silent)?;

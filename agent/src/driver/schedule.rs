@@ -88,6 +88,11 @@ impl<'a> Schedule<'a> {
         })
     }
 
+    /// Later regions do without this agent, which has none of the job's slots.
+    pub(super) fn handle_lost(&mut self, agent: usize) {
+        self.fleet.retire(agent);
+    }
+
     pub(super) fn is_finished(&self) -> bool {
         self.unfinished_in_vertex.iter().all(|&unfinished| unfinished == 0)
     }

@@ -1,4 +1,4 @@
-//! The wish to end a run: Ctrl-C, SIGTERM or `--for`.
+//! The wish to end a run: Ctrl-C, SIGTERM, a closed terminal or `--for`.
 
 use std::io;
 use std::process::ExitCode;
@@ -17,7 +17,8 @@ impl Stop {
     pub(crate) fn listen(limit: Option<Duration>) -> io::Result<Self> {
         let (sender, code) = watch::channel(None);
         let ask = move |code: u8| sender.send_if_modified(|asked| asked.is_none() && asked.replace(code).is_none());
-        for kind in [SignalKind::interrupt(), SignalKind::terminate()] {
+        let hangup = Some(SignalKind::hangup()).filter(|&kind| !is_ignored(kind));
+        for kind in [SignalKind::interrupt(), SignalKind::terminate()].into_iter().chain(hangup) {
             let (mut signals, ask) = (signal(kind)?, ask.clone());
             // As a shell reports a process that the signal killed.
             let code = 128 + kind.as_raw_value() as u8;
@@ -62,4 +63,11 @@ impl Stop {
     pub(crate) fn exit_code(&self) -> ExitCode {
         self.code.borrow().unwrap_or(0).into()
     }
+}
+
+/// Whether the process was started to ignore it, as by `nohup`.
+fn is_ignored(kind: SignalKind) -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    mask.is_none_or(|mask| mask >> (kind.as_raw_value() - 1) & 1 == 1)
 }

@@ -118,7 +118,8 @@ fn limits_are_stated() {
 fn a_mutated_file_is_planned_or_refused() {
     let mut random = fastrand::Rng::with_seed(2);
     let mut planned = 0;
-    for _ in 0..1500 {
+    let cases = std::env::var("PENSTOCK_SEEDS").map_or(1500, |cases| cases.parse().unwrap());
+    for _ in 0..cases {
         let mut bytes = SAMPLE.as_bytes().to_vec();
         for _ in 0..random.usize(1..3) {
             let at = random.usize(..bytes.len());
@@ -130,5 +131,5 @@ fn a_mutated_file_is_planned_or_refused() {
             Err(error) => assert!(error.0.starts_with("job.yaml") && !error.0.contains('\n'), "{error}"),
         }
     }
-    assert!((1..1500).contains(&planned));
+    assert!((1..cases).contains(&planned));
 }

@@ -16,6 +16,8 @@ pub(super) struct Fields<'a> {
     pub(super) line: usize,
     what: &'a str,
     entries: &'a [(Node, Node)],
+    /// Whether all its keys are known, so that none is a slip for another.
+    is_checked: bool,
 }
 
 impl<'a> Fields<'a> {
@@ -23,7 +25,7 @@ impl<'a> Fields<'a> {
     pub(super) fn of(node: &'a Node, what: &'a str, example: &str) -> Result<Self, Mistake> {
         let mistake = match &node.value {
             Value::Map(entries) => {
-                let fields = Self { line: node.line, what, entries };
+                let fields = Self { line: node.line, what, entries, is_checked: false };
                 // In `{op:read}`, YAML sees a key without a value.
                 let mut bare = fields.entries().filter(|(_, _, value)| value.is_null());
                 match bare.find_map(|(key, line, _)| no_space(key, line)) {
@@ -47,7 +49,7 @@ impl<'a> Fields<'a> {
                 let fix = suggest(key, "keys", known.iter().copied());
                 Err(Mistake::at(line, format!("{} has no key `{key}`; {fix}", self.what)))
             }
-            None => Ok(self),
+            None => Ok(Self { is_checked: true, ..self }),
         }
     }
 
@@ -74,7 +76,10 @@ impl<'a> Fields<'a> {
         example: &str,
         read: impl Fn(&'a Node, &str) -> Result<T, Mistake>,
     ) -> Result<T, Mistake> {
-        let missing = || match self.entries().find(|(given, ..)| crate::text::closest(given, [key]).is_some()) {
+        let missing = || match self
+            .entries()
+            .find(|(given, ..)| !self.is_checked && crate::text::closest(given, [key]).is_some())
+        {
             Some((given, line, _)) => {
                 Mistake::at(line, format!("{} has no key `{given}`; did you mean `{key}`?", self.what))
             }

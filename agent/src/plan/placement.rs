@@ -124,6 +124,12 @@ impl Fleet {
         [self.strategy, &strategy::BestFit].into_iter().find_map(|strategy| self.place_by(strategy, plan, region))
     }
 
+    pub(crate) fn retire(&mut self, agent: usize) {
+        let agent = &mut self.agents[agent];
+        agent.name += " (lost)";
+        (agent.total, agent.free) = Default::default();
+    }
+
     pub(crate) fn release(&mut self, slots: &[Placed]) {
         for slot in slots {
             let agent = &mut self.agents[slot.agent];

@@ -26,7 +26,7 @@ use crate::plan::{Fleet, Subtask};
 /// the report of that one to arrive.
 const ROOT_CAUSE_WAIT: Duration = Duration::from_secs(3);
 /// For the last look at tasks that are about to be stopped.
-const LAST_LOOK_PATIENCE: Duration = Duration::from_secs(1);
+const LAST_LOOK_PATIENCE: Duration = Duration::from_secs(2);
 const MESSAGES_MAX: usize = 64;
 
 pub(super) struct Attempt<'a> {
@@ -59,12 +59,16 @@ impl<'a> Attempt<'a> {
         stop: &Stop,
     ) -> Result<Status, Fault> {
         let mut attempt = Self::new(driver, number, agents, fleet);
-        let ended = stop.or(attempt.follow()).await.unwrap_or(Ok(Status::Cancelled));
-        if !attempt.schedule.is_finished() {
-            attempt.look_at_tasks().await;
+        let mut ended = stop.or(attempt.follow()).await.unwrap_or(Ok(Status::Cancelled));
+        let knew_of_loss = attempt.lost.contains(&true);
+        let loss = if attempt.schedule.is_finished() { None } else { attempt.look_at_tasks().await };
+        // A task notices a dead peer before the driver does.
+        if let (Some(loss), Err(fault), false) = (loss, &mut ended, knew_of_loss) {
+            fault.cause = anyhow!("{loss:#}; and {:#}", fault.cause);
         }
         attempt.publish_progress();
         attempt.free_all().await;
+        driver.stdout.settle().await;
         ended
     }
 
@@ -138,6 +142,7 @@ impl<'a> Attempt<'a> {
                     if self.depends_on(agent) {
                         return Err(cause.into());
                     }
+                    self.schedule.handle_lost(agent);
                 }
                 Some(Message::Failed(cause)) => return Err(cause.into()),
                 Some(Message::StdoutClosed) => return Ok(Status::Cancelled),
@@ -219,14 +224,26 @@ impl<'a> Attempt<'a> {
         }
     }
 
-    async fn look_at_tasks(&mut self) {
-        let job_id = self.driver.job_id.as_str();
-        let look = |(seen, _): (&Seen, _)| {
-            let link = seen.link.with_patience(LAST_LOOK_PATIENCE);
-            async move { link.call(|api| api.tasks(Some(job_id))).await.unwrap_or_default() }
+    /// Takes the last counters of tasks that are about to be stopped. It also finds agents that have
+    /// been lost, so that clearing up does not wait for them, and tells of one.
+    async fn look_at_tasks(&mut self) -> Option<anyhow::Error> {
+        let mut loss = None;
+        while let Ok(message) = self.messages.try_recv() {
+            if let Message::Lost { agent, cause } = message {
+                (self.lost[agent], loss) = (true, Some(cause));
+            }
+        }
+        let look = async |agent: usize| {
+            let link = self.agents[agent].link.with_patience(LAST_LOOK_PATIENCE);
+            (agent, link.call(|api| api.tasks(Some(&self.driver.job_id))).await.with_context(|| format!("lost {link}")))
         };
-        let lists = join_all(self.agents.iter().zip(&self.lost).filter(|(_, lost)| !**lost).map(look)).await;
-        lists.into_iter().flatten().for_each(|status| self.note_status(status));
+        for (agent, statuses) in join_all((0..self.agents.len()).filter(|&agent| !self.lost[agent]).map(look)).await {
+            match statuses {
+                Ok(statuses) => statuses.into_iter().for_each(|status| self.note_status(status)),
+                Err(cause) => (self.lost[agent], loss) = (true, Some(cause)),
+            }
+        }
+        loss
     }
 
     fn publish_progress(&self) {

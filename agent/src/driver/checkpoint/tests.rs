@@ -203,10 +203,13 @@ fn format_1_opens_and_no_damage_to_it_is_passed_over() {
             .unwrap_err()
             .contains("another job or run")
     );
+}
 
+#[test]
+fn mutated_metadata_is_refused() {
     let (mut random, sample) = (fastrand::Rng::with_seed(3), SAMPLE[1].1);
-    for at in 0..sample.len() {
-        let mut flipped = sample.to_vec();
+    for _ in 0..std::env::var("PENSTOCK_SEEDS").map_or(5000, |cases| cases.parse().unwrap()) {
+        let (mut flipped, at) = (sample.to_vec(), random.usize(..sample.len()));
         flipped[at] ^= random.u8(1..);
         assert!(
             metadata::decode::<Metadata>(&flipped).is_err() && metadata::decode::<Metadata>(&sample[..at]).is_err()
