@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use crate::arena::Arena;
 use crate::input::Link;
 use crate::output::Registry;
-use crate::transport::{Mailbox, Message, Reactor};
+use crate::transport::{Helm, Mailbox, Message, Reactor};
 use crate::{
     DebloatSettings, Error, GateSpec, Inputs, NetworkSettings, NetworkStats, PartitionId, PartitionSpec, Signal, Writer,
 };
@@ -19,7 +19,7 @@ use crate::{
 #[derive(Clone)]
 pub struct Network {
     pub(crate) core: Arc<Core>,
-    _running: Option<Arc<Running>>,
+    running: Option<Arc<Running>>,
 }
 
 /// What tasks and the I/O thread share.
@@ -36,13 +36,17 @@ pub(crate) struct Core {
     pub(crate) debloat_version: AtomicU64,
 }
 
-struct Running(Arc<Mailbox>, Option<JoinHandle<()>>);
+struct Running {
+    helm: Arc<Helm>,
+    mailbox: Arc<Mailbox>,
+    thread: Option<JoinHandle<()>>,
+}
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.0.send(Message::Stop);
+        self.mailbox.send(Message::Stop);
         // A panic there has been printed, and there is nothing to add.
-        let _ = self.1.take().map(JoinHandle::join);
+        let _ = self.thread.take().map(JoinHandle::join);
     }
 }
 
@@ -50,9 +54,11 @@ impl Network {
     /// Reserves the arena, listens, and starts the I/O thread.
     pub fn start(settings: NetworkSettings) -> io::Result<Self> {
         let (network, reactor) = Self::without_thread(settings)?;
-        let thread = thread::Builder::new().name("network".into()).spawn(move || reactor.run())?;
-        let running = Running(network.core.mailbox.clone(), Some(thread));
-        Ok(Self { _running: Some(Arc::new(running)), ..network })
+        let helm = Helm::new(reactor);
+        let for_thread = helm.clone();
+        let thread = thread::Builder::new().name("network".into()).spawn(move || for_thread.run())?;
+        let running = Running { helm, mailbox: network.core.mailbox.clone(), thread: Some(thread) };
+        Ok(Self { running: Some(Arc::new(running)), ..network })
     }
 
     pub(crate) fn without_thread(settings: NetworkSettings) -> io::Result<(Self, Reactor)> {
@@ -70,7 +76,7 @@ impl Network {
             links: Mutex::default(),
             mailbox,
         })?;
-        Ok((Self { core: reactor.core.clone(), _running: None }, reactor))
+        Ok((Self { core: reactor.core.clone(), running: None }, reactor))
     }
 
     /// Where it listens.
@@ -117,6 +123,7 @@ impl Network {
         let for_partitions = partitions.iter().map(|partition| buffers.partition(partition.subpartitions as usize));
         let mut pools = self.core.arena.admit(&for_gates.chain(for_partitions).collect::<Vec<_>>())?;
         self.core.mailbox.send(Message::TaskOpened);
+        self.running.iter().for_each(|running| signal.enlist(&running.helm));
         let writers = partitions.into_iter().zip(pools.split_off(gates.len()));
         let writers = writers.map(|(spec, pool)| Writer::open(self, signal, &spec, pool)).collect::<Result<_, _>>()?;
         Ok((Inputs::open(self, signal, gates, pools)?, writers))

@@ -10,6 +10,10 @@ use crate::Signal;
 use crate::arena::{Arena, Pool};
 use crate::sync::AtomicUsize;
 
+/// Within a longer record, the processor's own prefetcher has caught on by then.
+#[cfg(target_arch = "x86_64")]
+const PREFETCH_BYTES_MAX: usize = 256;
+
 /// It goes back to the arena when its [`Filler`] and all its [`Slice`]s are gone.
 ///
 /// The bytes before `published` never change again, and those after it belong to the filler alone.
@@ -129,6 +133,7 @@ impl Filler {
             at.cast::<[u8; 4]>().write((length as u32).to_be_bytes());
             copy(head, at.add(4));
             copy(body, at.add(4 + head.len()));
+            prefetch(at.add(4 + length), length);
         }
         self.position = end;
         self.segment.published.store(end, Ordering::Release);
@@ -162,6 +167,19 @@ impl Filler {
     }
 }
 
+/// Asks for the cache lines that a next record of this length will go to. With many channels the
+/// processor cannot tell, and a store that misses holds up all those behind it.
+#[inline(always)]
+#[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
+fn prefetch(end: *const u8, length: usize) {
+    #[cfg(target_arch = "x86_64")]
+    for line in 1..=1 + length.min(PREFETCH_BYTES_MAX) / 64 {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        // SAFETY: a prefetch accesses nothing, whatever the address, and every x86-64 processor has it.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(end.wrapping_add(64 * line).cast()) };
+    }
+}
+
 /// Copies short values with two overlapping moves, where a call to `memcpy` would cost more than the copy.
 ///
 /// # Safety
@@ -183,6 +201,7 @@ unsafe fn copy(from: &[u8], to: *mut u8) {
         match from.len() {
             8..=16 => both_ends::<8>(from, to),
             4..8 => both_ends::<4>(from, to),
+            0 => {}
             2..4 => both_ends::<2>(from, to),
             length => ptr::copy_nonoverlapping(from.as_ptr(), to, length),
         }

@@ -1,8 +1,10 @@
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
+
+use crate::transport::{Crew, Helm};
 
 /// The one thing that a task sleeps on, and checks between records.
 ///
@@ -18,7 +20,9 @@ pub struct Signal(Arc<Shared>);
 struct Shared {
     raised: AtomicBool,
     cancelled: AtomicBool,
-    lock: Mutex<()>,
+    /// Whether the task waits in the reactor rather than on `sleeper`.
+    driving: Mutex<bool>,
+    crew: OnceLock<Crew>,
     sleeper: Condvar,
 }
 
@@ -32,8 +36,9 @@ impl Signal {
     pub fn raise(&self) {
         if !self.0.raised.swap(true, Ordering::AcqRel) {
             // The sleeper holds the lock from its last look at the flag until it sleeps.
-            drop(self.0.lock.lock());
+            let driving = *self.0.driving.lock();
             self.0.sleeper.notify_all();
+            self.0.crew.get().filter(|_| driving).inspect(|crew| crew.interrupt());
         }
     }
 
@@ -49,9 +54,27 @@ impl Signal {
     }
 
     /// Sleeps until it is raised or cancelled, or until the deadline.
+    ///
+    /// Only the task's own thread may call it. That may do the network's I/O meanwhile.
     pub fn wait(&self, deadline: Option<Instant>) {
-        let mut guard = self.0.lock.lock();
-        while !self.0.raised.load(Ordering::Acquire) && !self.is_cancelled() {
+        let Some(crew) = self.0.crew.get().filter(|_| !self.is_over()) else { return self.sleep(deadline) };
+        *self.0.driving.lock() = true;
+        crew.wait(deadline, || self.is_over(), || self.sleep(deadline));
+        *self.0.driving.lock() = false;
+    }
+
+    pub(crate) fn enlist(&self, helm: &Arc<Helm>) {
+        self.0.crew.get_or_init(|| helm.enlist());
+    }
+
+    fn is_over(&self) -> bool {
+        self.0.raised.load(Ordering::Acquire) || self.is_cancelled()
+    }
+
+    fn sleep(&self, deadline: Option<Instant>) {
+        let mut guard = self.0.driving.lock();
+        *guard = false;
+        while !self.is_over() {
             match deadline {
                 Some(deadline) if self.0.sleeper.wait_until(&mut guard, deadline).timed_out() => return,
                 Some(_) => {}

@@ -11,6 +11,8 @@ const KEPT_BYTES: usize = 128 << 10;
 pub struct Records<'a> {
     channel: usize,
     rest: &'a [u8],
+    /// Counted here and only stored there, which keeps the loop from waiting for its own last store.
+    taken: Progress,
     progress: &'a mut Progress,
 }
 
@@ -35,8 +37,8 @@ impl<'a> Iterator for Records<'a> {
         let (length, rest) = self.rest.split_first_chunk()?;
         let (record, rest) = rest.split_at_checked(u32::from_be_bytes(*length) as usize)?;
         self.rest = rest;
-        self.progress.bytes += 4 + record.len();
-        self.progress.records += 1;
+        self.taken = Progress { bytes: self.taken.bytes + 4 + record.len(), records: self.taken.records + 1 };
+        *self.progress = self.taken;
         Some(record)
     }
 }
@@ -111,7 +113,7 @@ impl Assembler {
             Some(current) => (current.channel, &current.chunk[current.position..]),
             None => (0, &[][..]),
         };
-        Records { channel, rest, progress: &mut self.taken }
+        Records { channel, rest, taken: Progress::default(), progress: &mut self.taken }
     }
 
     /// The bytes of a channel that have left its queue and have not been taken as records.

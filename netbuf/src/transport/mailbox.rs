@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::input::Link;
 
@@ -21,6 +21,8 @@ pub(crate) enum Message {
     CallAt(Instant, Call),
     /// The reactor has no timers while there is no task.
     TaskOpened,
+    /// Ends the I/O thread's turn, so that a task can take the next.
+    StandBy,
     Stop,
 }
 
@@ -44,6 +46,15 @@ impl Mailbox {
     pub(crate) fn send(&self, message: Message) {
         let mut inbox = self.inbox.lock();
         inbox.messages.push(message);
+        self.wake(inbox);
+    }
+
+    /// Ends the reactor's sleep, if it sleeps.
+    pub(super) fn interrupt(&self) {
+        self.wake(self.inbox.lock());
+    }
+
+    fn wake(&self, mut inbox: MutexGuard<'_, Inbox>) {
         let asleep = std::mem::take(&mut inbox.asleep);
         drop(inbox);
         if asleep && let Err(error) = self.waker.wake() {
@@ -51,7 +62,7 @@ impl Mailbox {
         }
     }
 
-    /// The call runs on the reactor's thread, with no lock held.
+    /// The reactor makes the call, with no other lock held.
     pub(crate) fn call_at(&self, at: Instant, call: impl FnOnce() + Send + 'static) {
         self.send(Message::CallAt(at, Box::new(call)));
     }

@@ -1,12 +1,14 @@
-//! Sockets and time. One thread, the `Reactor`, moves frames between sockets and the sessions and links
+//! Sockets and time. The `Reactor` moves frames between sockets and the sessions and links
 //! that know what they mean. It never waits for a task, since credit has made room for all that arrives.
 
 mod consuming;
+mod helm;
 mod mailbox;
 mod reactor;
 mod serving;
 mod stream;
 
+pub(crate) use self::helm::{Crew, Helm};
 pub(crate) use self::mailbox::{Bell, Mailbox, Message};
 pub(crate) use self::reactor::Reactor;
 use crate::ChannelFault;

@@ -1,10 +1,10 @@
-//! The I/O thread's loop.
+//! The loop over sockets, messages and timers.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use mio::net::{TcpListener, TcpStream};
@@ -33,6 +33,9 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 pub(crate) struct Reactor {
     pub(crate) core: Arc<Core>,
+    pub(super) connection_count: Arc<AtomicUsize>,
+    /// Reused by each turn. `None` once it has stopped.
+    scratch: Option<(Events, Vec<Message>)>,
     poll: Poll,
     listener: TcpListener,
     connections: Slab<Connection>,
@@ -79,6 +82,8 @@ impl Reactor {
         let mailbox = Arc::new(Mailbox::new(mio::Waker::new(poll.registry(), WAKER)?));
         Ok(Self {
             core: Arc::new(core(settings, listener.local_addr()?, mailbox)),
+            connection_count: Arc::default(),
+            scratch: Some((Events::with_capacity(256), Vec::new())),
             poll,
             listener,
             connections: Slab::new(),
@@ -90,33 +95,37 @@ impl Reactor {
         })
     }
 
-    pub(crate) fn run(mut self) {
-        let (mut events, mut messages) = (Events::with_capacity(256), Vec::new());
-        let mut running = true;
-        while running {
-            let may_sleep = self.active.is_empty() && self.core.mailbox.try_sleep();
-            let next_timer =
-                self.timers.first_key_value().map(|((at, _), _)| at.saturating_duration_since(Instant::now()));
-            match self.poll.poll(&mut events, if may_sleep { next_timer } else { Some(Duration::ZERO) }) {
-                Err(error) if error.kind() != ErrorKind::Interrupted => {
-                    tracing::error!(%error, "the network thread cannot wait for its sockets");
-                    break;
-                }
-                _ => {}
+    /// Sleeps until there is something to do, unless `is_over`, and does a round of it. False once stopped.
+    pub(super) fn turn(&mut self, deadline: Option<Instant>, is_over: impl Fn() -> bool) -> bool {
+        let Some((mut events, mut messages)) = self.scratch.take() else { return false };
+        let may_sleep = self.active.is_empty() && self.core.mailbox.try_sleep() && !is_over();
+        let next = self.timers.first_key_value().map(|((at, _), _)| *at).into_iter().chain(deadline).min();
+        let timeout =
+            if may_sleep { next.map(|at| at.saturating_duration_since(Instant::now())) } else { Some(Duration::ZERO) };
+        match self.poll.poll(&mut events, timeout) {
+            Err(error) if error.kind() != ErrorKind::Interrupted => {
+                tracing::error!(%error, "the network cannot wait for its sockets");
+                return false;
             }
-            self.core.mailbox.take(&mut messages);
-            events.iter().for_each(|event| self.handle_event(event));
-            for message in messages.drain(..) {
-                running &= self.handle_message(message);
-            }
-            self.fire_timers();
-            for _ in 0..self.active.len() {
-                self.active.pop_front().into_iter().for_each(|key| self.turn(key));
-            }
+            _ => {}
         }
+        self.core.mailbox.take(&mut messages);
+        events.iter().for_each(|event| self.handle_event(event));
+        let running = messages.drain(..).all(|message| self.handle_message(message));
+        self.fire_timers();
+        for _ in 0..self.active.len() {
+            self.active.pop_front().into_iter().for_each(|key| self.serve(key));
+        }
+        self.connection_count.store(self.connections.len(), Ordering::Relaxed);
+        self.scratch = running.then_some((events, messages));
+        running
+    }
+
+    pub(super) fn close_all(&mut self) {
         for key in self.connections.iter().map(|(key, _)| key).collect::<Vec<_>>() {
             self.close(key, &Closed::lost("the network was shut down"));
         }
+        self.connection_count.store(0, Ordering::Relaxed);
     }
 
     fn handle_event(&mut self, event: &mio::event::Event) {
@@ -147,6 +156,7 @@ impl Reactor {
                     self.set_timer(Instant::now() + interval, Timer::Flush(interval));
                 }
             }
+            Message::StandBy => {}
             Message::Stop => return false,
         }
         true
@@ -247,7 +257,7 @@ impl Reactor {
         }
     }
 
-    fn turn(&mut self, key: usize) {
+    fn serve(&mut self, key: usize) {
         let Some(Connection { stream, role, is_active, .. }) = self.connections.get_mut(key) else { return };
         *is_active = false;
         let outcome = match role {
