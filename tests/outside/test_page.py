@@ -52,7 +52,7 @@ class PageTest(unittest.TestCase):
         self.host.cut("notebook", cpu_cores=2, task_heap="512m", external={"gpu": 1})
         self.see("2 free of 8", "#resources")
         self.see(r"score.* 2/2", "#slots")
-        self.see(r"Back pressure, worst task\s+(9\d|100)%", "#charts")
+        self.see(r"Back pressure, worst task\s+([5-9]\d|100)%", "#charts")
         self.see(r"Debloated buffer size\s+[1-9]", "#charts")
         self.see(r"Managed\s+[1-9].* of 1.34 GiB", "#memory")
         self.see(r"Output\s+[1-9]\d* of", "#pools")

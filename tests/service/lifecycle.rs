@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::{in_shell, wait_for_log};
 use crate::support::agent::Agent;
-use crate::support::{Running, Sandbox};
+use crate::support::{Running, Sandbox, wait_for};
 
 #[test]
 fn sigterm_refuses_new_slots_and_waits_for_those_in_use() {
@@ -31,6 +31,33 @@ fn work_that_outlasts_the_grace_period_is_stopped() {
     agent.call("PUT", "/v1/slots/a", json!({"lease": "1h"}));
     agent.process.signal(Signal::SIGTERM);
     agent.process.wait().succeeded();
+}
+
+#[test]
+fn a_checkpointed_job_moves_off_a_drained_agent_with_nothing_lost_or_repeated() {
+    let sandbox = Sandbox::new();
+    let mut agents = ["a", "b"].map(|name| Agent::start(&sandbox, name, &["-Dpenstock.drain.grace-period=1ms"]));
+    let job = "name: moving\ncheckpoint: {interval: 50ms, dir: checkpoints}\nstages:
+  - {name: numbers, op: generate, rate: 1000}
+  - {name: out, op: write, from: numbers, path: out}\n";
+    sandbox.write("job.yaml", job);
+    let run = ["run", "job.yaml", "--agent", &agents[0].url, "--agent", &agents[1].url, "--token-file=token"];
+    let _run = Running::start(&mut sandbox.penstock(&run));
+    let committed_beyond = |count| {
+        wait_for("more output", || (sandbox.committed_lines("out").len() > count).then_some(()));
+    };
+    committed_beyond(0);
+    let busy = agents.iter_mut().find(|agent| agent.get("/v1/tasks") != json!([])).unwrap();
+    busy.process.signal(Signal::SIGTERM);
+    busy.process.wait().succeeded();
+    committed_beyond(sandbox.committed_lines("out").len() + 500);
+    // Listing a directory while files appear in it may skip one, so stop the writer first.
+    drop(agents);
+
+    let number = |line: &String| line.trim().strip_prefix("0-").unwrap().parse().unwrap();
+    let mut numbers: Vec<usize> = sandbox.committed_lines("out").iter().map(number).collect();
+    numbers.sort();
+    assert!(numbers.iter().copied().eq(0..numbers.len()), "{numbers:?}");
 }
 
 #[test]
@@ -91,4 +118,14 @@ fn systemd_hears_of_readiness_life_reload_and_stop() {
     process.signal(Signal::SIGTERM);
     hear("STOPPING=1");
     process.wait().succeeded();
+}
+
+#[test]
+fn commands_find_an_agent_by_the_first_version_of_its_file() {
+    let sandbox = Sandbox::new();
+    let agent = Agent::start(&sandbox, "state", &[]);
+    let sample = include_str!("agent-v1.json").replace("http://127.0.0.1:8090", &agent.url);
+    sandbox.write("state/agent.json", sample.replace("/var/lib/penstock/token", "token"));
+    sandbox.run(&["slot", "allocate", "a", "-Dpenstock.state-dir=state"]).succeeded();
+    assert_eq!(agent.get("/v1/slots")[0]["id"], "a");
 }

@@ -57,6 +57,7 @@ impl Client {
         tcp.set_nodelay(true);
         tcp.enforce_http(false);
         // The system's authorities take a while to read.
+        #[allow(deprecated, reason = "no handshake uses it, so its provider does not matter")]
         let trust_nobody =
             || ClientConfig::builder().with_root_certificates(RootCertStore::empty()).with_no_client_auth();
         let tls = if url.starts_with("https") { crate::tls::http_client(ca_file)? } else { trust_nobody() };

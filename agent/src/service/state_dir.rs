@@ -76,7 +76,9 @@ pub(super) fn ensure_token(file: &Path) -> Result<String> {
         let mut secret = [0; 32];
         getrandom::fill(&mut secret).map_err(|error| anyhow::anyhow!("no random bytes for a token: {error}"))?;
         let written = written_beside(file, format!("{}\n", hex::encode(secret)).as_bytes(), 0o600);
-        match written.and_then(|written| Ok(written.persist_noclobber(file)?)) {
+        // An empty file after a power cut would keep the agent from starting.
+        let synced = written.and_then(|written| written.as_file().sync_all().map(|()| written));
+        match synced.and_then(|written| Ok(written.persist_noclobber(file)?)) {
             Err(error) if error.kind() != ErrorKind::AlreadyExists => {
                 return Err(error)
                     .with_context(|| format!("cannot create {}; check penstock.http.token-file", file.display()));

@@ -60,6 +60,7 @@ impl Worker {
         let created = table.put(id, profile, lease, Instant::now(), |profile| {
             let devices = self.external.grant(id, &profile.external)?;
             let (memory, indices) = (self.managed.cut(profile.managed), devices.indices());
+            tracing::debug!(slot = ?id, %profile, "slot cut");
             let processes = self.supervisor.slot(id, profile);
             let slot = Slot { id: id.to_owned(), profile: profile.clone(), memory: memory.clone(), processes, devices };
             Ok(Holding { slot: Arc::new(RwLock::new(Some(Arc::new(slot)))), memory, indices })
@@ -83,6 +84,7 @@ impl Worker {
             let _ = tokio::task::spawn_blocking(move || drop(slot)).await;
             let withheld = Profile { managed: memory.used(), ..Profile::default() };
             worker.slots.lock().remove(&id, &withheld);
+            tracing::debug!(slot = ?id, "slot freed");
             if withheld.managed > 0 {
                 tracing::warn!(slot = ?id, holders = ?memory.holders(), "a freed slot's managed memory is still held");
                 tokio::spawn(Self::await_memory(Arc::downgrade(&worker), memory, withheld));

@@ -35,7 +35,7 @@ groups:
   scoring: {cpu: 1.5, heap: 256m, managed: 384m, gpu: 0.5}
 stages:
   - {name: events, op: generate, size: 100, group: ingest}
-  - {name: score, op: throttle, rate: 2000, from: events, by: hash, parallelism: 2, group: scoring}
+  - {name: score, op: throttle, rate: 500, from: events, by: hash, parallelism: 2, group: scoring}
   - {name: totals, op: count, every: 5s, from: score}
   - {name: out, op: discard, from: totals}
 """

@@ -48,7 +48,7 @@ function show(id, ...children) {
 }
 
 const note = (text) => element("p", {}, text);
-const row = (label, middle, figure) => element("div", { className: "row" }, element("span", { title: label }, label), middle, element("span", {}, figure));
+const row = (label, middle, figure) => element("div", { className: "row" }, element("span", {}, label), middle, element("span", {}, figure));
 
 function bar(total, parts, className = "") {
   const spans = parts.filter((part) => part.value > 0).map(({ value, color, title = "", text = "" }) => {
@@ -59,13 +59,16 @@ function bar(total, parts, className = "") {
 }
 const meter = (label, used, total, format) => row(label, bar(total, [{ value: used, color: "var(--accent)" }]), `${format(used)} of ${format(total)}`);
 
-// A slot keeps its colour for as long as it lives.
+// A slot keeps its colour for as long as it lives. In bars it goes by its first task, since drivers make up slots' ids.
 let colors = new Map();
+let captions = new Map();
 let colorsGiven = 0;
-function assignColors(slots) {
+function nameSlots({ slots, tasks }) {
   if (slots.length === 0) colorsGiven = 0;
   colors = new Map(slots.map(({ id }) => [id, colors.get(id) ?? `var(--c${colorsGiven++ % 8})`]));
+  captions = new Map(tasks.toReversed().map((task) => [task.slot, `${task.stages[0].name} ${task.subtask + 1}/${task.parallelism}`]));
 }
+const share = (id, value, figure) => ({ value, color: colors.get(id) ?? "var(--dim)", text: captions.get(id) ?? id, title: `${id}: ${figure}` });
 
 function dimensions(total) {
   const sizes = { task_heap: "Task heap", task_off_heap: "Task off-heap", managed: "Managed", network: "Network" };
@@ -79,8 +82,7 @@ function dimensions(total) {
 
 function drawResources({ resources: { total, free }, slots }) {
   show("resources", ...dimensions(total).map(({ label, of, format }) => {
-    const parts = slots.slice(0, SLOTS_SHOWN).map(({ id, profile }) => (
-      { value: of(profile), color: colors.get(id), text: id, title: `${id}: ${format(of(profile))}` }));
+    const parts = slots.slice(0, SLOTS_SHOWN).map(({ id, profile }) => share(id, of(profile), format(of(profile))));
     parts.push({ value: sum(slots.slice(SLOTS_SHOWN), (slot) => of(slot.profile)), color: "var(--dim)", text: "other slots" });
     return row(label, bar(of(total), parts, "tall"), `${format(of(free))} free of ${format(of(total))}`);
   }));
@@ -118,7 +120,7 @@ function drawSlots({ resources, slots, tasks }) {
   const remark = (text) => element("tr", {}, element("td", { colSpan: 7, className: "dim" }, text));
   const bodies = slots.slice(0, SLOTS_SHOWN).map(({ id, profile, external, managed_used }) => {
     const facts = dimensions(resources.total).filter(({ of }) => of(profile) > 0).map(({ label, of, format }) => `${label} ${format(of(profile))}`);
-    for (const [name, indices] of Object.entries(external)) facts.push(`on ${name} ${indices.join(", ")}`);
+    for (const [name, indices] of Object.entries(external)) facts.push(`${name} index ${indices.join(", ")}`);
     if (managed_used > 0) facts.push(`${size(managed_used)} managed in use`);
     const swatch = element("span", { className: "swatch", style: { background: colors.get(id) } });
     const head = element("th", { colSpan: 7, scope: "rowgroup" }, swatch, id, element("small", {}, facts.join(" · ")));
@@ -157,7 +159,7 @@ function drawPools({ info: { network }, tasks }) {
 
 function drawDevices({ devices }) {
   const rows = devices.map(({ resource, index, held, slots }) => {
-    const parts = Object.entries(slots).map(([id, value]) => ({ value, color: colors.get(id) ?? "var(--dim)", text: id, title: `${id}: ${percent(value)}` }));
+    const parts = Object.entries(slots).map(([id, value]) => share(id, value, percent(value)));
     const state = parts.length > 0 ? `${percent(sum(parts, (part) => part.value))} in ${plural(parts.length, "slot")}` : held ? "free" : "not claimed by this agent";
     return row(`${resource} ${index}`, bar(1, parts, "tall"), state);
   });
@@ -205,7 +207,7 @@ function draw(overview) {
   if (previous?.info.run !== info.run) [previous, history] = [null, []];
   addRates(tasks, previous?.tasks ?? []);
   previous = overview;
-  assignColors(slots);
+  nameSlots(overview);
   document.title = `${info.name} · Penstock`;
   show("name", info.name);
   show("facts", `version ${info.version} · up ${duration(overview.uptime_ms)} · data ${info.data}`);
