@@ -122,7 +122,8 @@ public final class Submit {
                 .setCpuCores(json.get("cpu_cores").asDouble())
                 .setTaskHeapMemory(new MemorySize(json.get("task_heap").asLong()))
                 .setTaskOffHeapMemory(new MemorySize(json.get("task_off_heap").asLong()))
-                .setManagedMemory(new MemorySize(json.get("managed").asLong()));
+                .setManagedMemory(new MemorySize(json.get("managed").asLong()))
+                .setNetworkMemory(new MemorySize(json.get("network").asLong()));
         json.get("external").properties().forEach(
                 each -> profile.setExtendedResource(new ExternalResource(each.getKey(), each.getValue().asDouble())));
         SlotSharingGroup group = new SlotSharingGroup();

@@ -20,6 +20,7 @@ final class Mailbox {
 
     void fail(String reason) {
         failure = reason;
+        // Wakes the task. If the queue is full, it is awake.
         queue.offer(new Status(AgentClient.object()));
     }
 

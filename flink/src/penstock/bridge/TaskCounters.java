@@ -29,10 +29,14 @@ final class TaskCounters {
         raise(io.getSoftBackPressuredTimePerSecond(), status.path("back_pressured_ms").asLong());
         // Accumulators, unlike metrics, outlive the job. The summary of `penstock run` is made of these.
         for (JsonNode stage : status.path("stages")) {
-            for (String counter : List.of("records_in", "records_out", "spilled_bytes")) {
-                env.getAccumulatorRegistry().getUserMap().put(
-                        stage.get("name").asText() + "." + counter, new LongCounter(stage.path(counter).asLong()));
-            }
+            accumulate(stage.get("name").asText(), stage, "records_in", "records_out", "spilled_bytes");
+        }
+        accumulate(status.at("/stages/0/name").asText(), status, "busy_ms", "idle_ms", "back_pressured_ms");
+    }
+
+    private void accumulate(String stage, JsonNode values, String... counters) {
+        for (String counter : counters) {
+            env.getAccumulatorRegistry().getUserMap().put(stage + "." + counter, new LongCounter(values.path(counter).asLong()));
         }
     }
 
