@@ -33,6 +33,8 @@ import org.apache.flink.shaded.jackson2.com.fasterxml.jackson.databind.node.Obje
 public final class NativeTask extends AbstractInvokable {
     /** The key of the task's configuration that holds its agent's id. */
     static final String AGENT = "penstock.agent";
+    /** An agent's reason when a task upstream declined first. Passed on, it could overtake that task's and hide it. */
+    private static final String ECHO = "it was aborted";
 
     private final Environment env;
     private final String id;
@@ -149,17 +151,15 @@ public final class NativeTask extends AbstractInvokable {
         env.acknowledgeCheckpoint(checkpoint, metrics, handles);
     }
 
-    private void decline(JsonNode event) throws Exception {
+    private void decline(JsonNode event) {
         long checkpoint = event.get("checkpoint").asLong();
         String reason = event.get("reason").asText();
         owed.remove(checkpoint);
-        switch (event.path("cause").asText()) {
-            // No later checkpoint would do better, and Flink shows why one was declined only in its log.
-            case "checkpoint_dir" -> throw failure(reason);
-            case "savepoint_dir" -> decline(checkpoint, reason, CheckpointFailureReason.CHECKPOINT_DECLINED);
-            // The task upstream has declined too. This echo could overtake it, and hide its reason.
-            case "upstream" -> { }
-            default -> decline(checkpoint, reason, CheckpointFailureReason.CHECKPOINT_DECLINED_TASK_NOT_READY);
+        if (reason.contains("cannot write to")) {
+            // A savepoint's directory. This kind of refusal reaches whoever asked for it.
+            decline(checkpoint, reason, CheckpointFailureReason.CHECKPOINT_DECLINED);
+        } else if (!reason.equals(ECHO)) {
+            decline(checkpoint, reason, CheckpointFailureReason.CHECKPOINT_DECLINED_TASK_NOT_READY);
         }
     }
 
