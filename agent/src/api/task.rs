@@ -108,6 +108,14 @@ pub(crate) struct ChannelSpec {
     pub(crate) address: Option<String>,
 }
 
+/// A blocking result that an agent keeps.
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub(crate) struct StoredResult {
+    pub(crate) id: String,
+    /// The slot of the task that made it, which may be gone.
+    pub(crate) slot: String,
+}
+
 /// One result partition.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]

@@ -1,7 +1,7 @@
 //! What `run` and `plan` share.
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::Failure;
 use super::config_args::ConfigArgs;
@@ -40,6 +40,10 @@ impl JobArgs {
         }
         let plan = Plan::new(&job, &config);
         Ok((config, job, plan))
+    }
+
+    pub(super) fn ca_file(&self) -> Option<&Path> {
+        self.client.ca_file.as_deref()
     }
 
     /// The agents that were named, if any.

@@ -11,6 +11,7 @@ use nix::unistd::{AccessFlags, access};
 
 use super::job_args::JobArgs;
 use super::{Failure, Outcome, block_on};
+use crate::cluster::{self, ClusterArgs};
 use crate::config::{Config, parse_duration};
 use crate::driver::{Driver, Link, Report, RunError, Status, Stop};
 use crate::job::Job;
@@ -32,6 +33,8 @@ pub(super) struct Args {
     quiet: bool,
     #[command(flatten)]
     job: JobArgs,
+    #[command(flatten)]
+    cluster: ClusterArgs,
 }
 
 fn time_limit(text: &str) -> anyhow::Result<Duration> {
@@ -50,6 +53,10 @@ pub(super) fn run(args: Args, operators: Registry) -> Outcome {
 
     let ended = block_on(async {
         let stop = Stop::listen(args.limit)?;
+        if args.cluster.jobmanager.is_some() {
+            let ended = cluster::run(&args.cluster, args.job.ca_file(), &job, &plan, &config, &report, &stop).await;
+            return ended.map_err(failure);
+        }
         let status = drive(&args.job, &job, plan, &config, operators, report.clone(), &stop).await?;
         Ok((status, if status == Status::Cancelled { stop.exit_code() } else { ExitCode::SUCCESS }))
     })?;

@@ -15,9 +15,9 @@ pub(crate) struct ClientArgs {
     /// of this host's agent
     #[arg(long, value_name = "FILE")]
     token_file: Vec<PathBuf>,
-    /// PEM file with the authority that signed the certificate of an https agent
+    /// PEM file with the authority that signed the certificate of an https agent or JobManager
     #[arg(long, value_name = "FILE")]
-    ca_file: Option<PathBuf>,
+    pub(crate) ca_file: Option<PathBuf>,
 }
 
 impl ClientArgs {

@@ -1,6 +1,7 @@
 //! Follows a submitted job to its end.
 
 use std::collections::HashMap;
+use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
@@ -32,7 +33,13 @@ struct Follower<'a> {
     idle_since: Option<Instant>,
 }
 
-pub(super) async fn follow(rest: &Rest, id: &str, plan: &Plan, report: &Report, stop: &Stop) -> Result<Status> {
+pub(super) async fn follow(
+    rest: &Rest,
+    id: &str,
+    plan: &Plan,
+    report: &Report,
+    stop: &Stop,
+) -> Result<(Status, ExitCode)> {
     let mut follower = Follower {
         rest,
         job: format!("/jobs/{id}"),
@@ -51,11 +58,11 @@ pub(super) async fn follow(rest: &Rest, id: &str, plan: &Plan, report: &Report, 
             cancelled = rest.cancel(id).await.is_ok();
         }
         match follower.poll().await.as_deref() {
-            Ok("FINISHED") => return Ok(Status::Finished),
-            Ok("CANCELED") if cancelled => return Ok(Status::Cancelled),
+            Ok("FINISHED") => return Ok((Status::Finished, ExitCode::SUCCESS)),
+            Ok("CANCELED") if cancelled => return Ok((Status::Cancelled, stop.exit_code())),
             Ok("CANCELED") => {
                 report.note("the job was cancelled through Flink");
-                return Ok(Status::Cancelled);
+                return Ok((Status::Cancelled, ExitCode::FAILURE));
             }
             Ok("FAILED") => bail!("{}", follower.failure().await),
             Ok(_) => heard = Instant::now(),
@@ -111,7 +118,8 @@ impl Follower<'_> {
 
     fn note_checkpoints(&mut self, page: &Value) {
         for checkpoint in list(&page["history"]).iter().rev().filter(|checkpoint| checkpoint["status"] == "COMPLETED") {
-            let [id, duration_ms, bytes] = ["id", "end_to_end_duration", "state_size"].map(|key| number(&checkpoint[key]));
+            let [id, duration_ms, bytes] =
+                ["id", "end_to_end_duration", "state_size"].map(|key| number(&checkpoint[key]));
             if id > self.last_checkpoint {
                 self.last_checkpoint = id;
                 self.report.checkpoint(CheckpointSummary { id, duration_ms, bytes });
@@ -154,9 +162,9 @@ fn vertex_sample(vertex: &Vertex, tasks: &Value, totals: &HashMap<String, u64>) 
         stages: vertex.stages.iter().map(|stage| counters(&stage.name)).collect(),
         running: number(&tasks["RUNNING"]) as u32,
         finished: number(&tasks["FINISHED"]) as u32,
-        busy_ms: total(vertex.head(), "busy_ms"),
-        idle_ms: total(vertex.head(), "idle_ms"),
-        back_pressured_ms: total(vertex.head(), "back_pressured_ms"),
+        busy_ms: total(&vertex.stages[0].name, "busy_ms"),
+        idle_ms: total(&vertex.stages[0].name, "idle_ms"),
+        back_pressured_ms: total(&vertex.stages[0].name, "back_pressured_ms"),
     }
 }
 
@@ -167,13 +175,18 @@ fn number(value: &Value) -> u64 {
 /// The message of the innermost exception of a Java stack trace.
 pub(super) fn cause(trace: &str) -> String {
     let innermost = trace.rsplit("Caused by: ").next().unwrap_or(trace);
-    let lines: Vec<&str> = innermost.lines().take_while(|line| !line.starts_with("\tat ") && !line.starts_with("\t... ")).collect();
+    let lines: Vec<&str> =
+        innermost.lines().take_while(|line| !line.starts_with("\tat ") && !line.starts_with("\t... ")).collect();
     let mut message = lines.join(" ");
     let is_class = |name: &str| name.contains('.') && !name.contains(' ') && name.ends_with("Exception");
     while let Some((_, rest)) = message.split_once(": ").filter(|(class, _)| is_class(class)) {
         message = rest.to_owned();
     }
-    if message.is_empty() { "Flink gave no reason; see the JobManager's log".into() } else { crate::text::printable(message.trim()) }
+    if message.is_empty() {
+        "Flink gave no reason; see the JobManager's log".into()
+    } else {
+        crate::text::printable(message.trim())
+    }
 }
 
 #[cfg(test)]

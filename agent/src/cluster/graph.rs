@@ -54,9 +54,7 @@ impl Graph {
                 "working_dir": working_dir,
             })
         };
-        let edge = |Edge { from, to, stage, by, exchange }: &Edge| {
-            json!({"from": from, "to": to, "stage": stage, "by": by, "exchange": exchange})
-        };
+        let edge = |Edge { from, to, stage, by, exchange }: &Edge| json!({"from": from, "to": to, "stage": stage, "by": by, "exchange": exchange});
         let mut settings = restarts(config, cluster, job.checkpoint.is_some());
         settings.extend(job.checkpoint.iter().flat_map(checkpointing));
         Ok(Self {

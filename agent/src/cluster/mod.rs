@@ -11,8 +11,9 @@ mod submit;
 
 use std::io::{self, Write};
 use std::path::Path;
+use std::process::ExitCode;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 
 use self::graph::Graph;
 use self::resources::SlotGroups;
@@ -40,7 +41,7 @@ pub(crate) struct ClusterArgs {
     from_savepoint: Option<String>,
 }
 
-/// Gives `None` if the job was left running.
+/// Gives how the run ended, and its exit code.
 pub(crate) async fn run(
     args: &ClusterArgs,
     ca_file: Option<&Path>,
@@ -49,11 +50,11 @@ pub(crate) async fn run(
     config: &Config,
     report: &Report,
     stop: &Stop,
-) -> Result<Option<Status>, RunError> {
+) -> Result<(Status, ExitCode), RunError> {
     let rest = Rest::new(args.jobmanager.as_deref().unwrap_or_default(), ca_file).map_err(RunError::Refused)?;
     check_console(plan, report).map_err(RunError::Refused)?;
     let submitter = Submitter::find().map_err(RunError::Refused)?;
-    let Some(cluster) = stop.or(rest.cluster()).await else { return Ok(Some(Status::Cancelled)) };
+    let Some(cluster) = stop.or(rest.cluster()).await else { return Ok((Status::Cancelled, stop.exit_code())) };
     let cluster = cluster.map_err(RunError::Failed)?;
     check_cluster(&cluster).map_err(RunError::Refused)?;
     let groups = SlotGroups::new(plan, config);
@@ -71,15 +72,15 @@ pub(crate) async fn run(
     submitter.submit(rest.url(), &graph).await.map_err(RunError::Failed)?;
     report.note(&format!("job {} is at {}/#/job/running/{0}/overview", graph.id, rest.url()));
     if args.detach && stop.or(async {}).await.is_some() {
-        let printed = writeln!(io::stdout(), "{}", graph.id);
-        return printed.map(|()| None).map_err(|error| RunError::Failed(anyhow!("cannot print the job's id: {error}")));
+        writeln!(io::stdout(), "{}", graph.id).context("cannot print the job's id").map_err(RunError::Failed)?;
+        return Ok((Status::Finished, ExitCode::SUCCESS));
     }
-    follow::follow(&rest, &graph.id, plan, report, stop).await.map(Some).map_err(RunError::Failed)
+    follow::follow(&rest, &graph.id, plan, report, stop).await.map_err(RunError::Failed)
 }
 
 fn check_console(plan: &Plan, report: &Report) -> Result<()> {
     for vertex in &plan.vertices {
-        let name = vertex.head();
+        let name = &vertex.stages[0].name;
         ensure!(!vertex.stdin, "stage `{name}` reads standard input, which does not reach a cluster; give it a file");
     }
     if plan.vertices.iter().any(|vertex| vertex.stdout) {
@@ -90,7 +91,10 @@ fn check_console(plan: &Plan, report: &Report) -> Result<()> {
 
 fn check_cluster(cluster: &Cluster) -> Result<()> {
     let version = &cluster.version;
-    ensure!(is_supported(version), "the JobManager runs Flink {version}, and Penstock is made for Flink {FLINK_VERSION}");
+    ensure!(
+        is_supported(version),
+        "the JobManager runs Flink {version}, and Penstock is made for Flink {FLINK_VERSION}"
+    );
     for (key, value) in [("jobmanager.scheduler", "adaptive"), ("scheduler-mode", "reactive")] {
         ensure!(
             !cluster.config.get(key).is_some_and(|set| set.eq_ignore_ascii_case(value)),

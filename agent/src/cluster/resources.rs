@@ -30,7 +30,7 @@ pub(super) struct SlotGroups {
 
 impl SlotGroups {
     pub(super) fn new(plan: &Plan, config: &Config) -> Self {
-        let (buffers, segment) = (config.buffer_settings(), config.get(&keys::SEGMENT_SIZE));
+        let (buffers, segment) = (config.buffer_settings(), u64::from(config.get(&keys::SEGMENT_SIZE)));
         let profile = |(index, group): (usize, &crate::job::Group)| {
             let stages = plan.vertices.iter().filter(|vertex| vertex.group == index).flat_map(|vertex| &vertex.stages);
             let slots = plan.regions.iter().flat_map(|region| &region.slots).filter(|slot| slot.group == index);
@@ -59,13 +59,17 @@ impl SlotGroups {
     pub(super) fn check_room(&self, plan: &Plan, workers: &[WorkerTotal]) -> Result<(), RunError> {
         let agents: Vec<Profile> = workers.iter().filter_map(agent_total).collect();
         if agents.is_empty() {
-            return Err(RunError::Failed(anyhow!("the JobManager has no Penstock agent; start flink/bridge, or see its log")));
+            return Err(RunError::Failed(anyhow!(
+                "the JobManager has no Penstock agent; start flink/bridge, or see its log"
+            )));
         }
         for (group, profile) in plan.groups.iter().zip(&self.profiles) {
             let shortfalls: Option<Vec<_>> = agents.iter().map(|agent| profile.shortfall(agent)).collect();
             if let Some(least) = shortfalls.into_iter().flatten().min_by_key(String::len) {
                 let name = &group.name;
-                return Err(RunError::Refused(anyhow!("a slot of group `{name}` fits no agent of the cluster: {least}")));
+                return Err(RunError::Refused(anyhow!(
+                    "a slot of group `{name}` fits no agent of the cluster: {least}"
+                )));
             }
         }
         let total = agents.iter().fold(Profile::default(), |sum, agent| sum.plus(agent));

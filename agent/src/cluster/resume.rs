@@ -31,7 +31,9 @@ impl Resume {
     fn latest_in(directory: &Path, running_jobs: &[String]) -> Result<Option<Self>> {
         if let Some(id) = running_jobs.iter().find(|id| directory.join(id).is_dir()) {
             let directory = directory.display();
-            bail!("job {id} is running and keeps its checkpoints in {directory}; cancel it, or use another `checkpoint.dir`");
+            bail!(
+                "job {id} is running and keeps its checkpoints in {directory}; cancel it, or use another `checkpoint.dir`"
+            );
         }
         let completed = |checkpoint: PathBuf| {
             let number: u64 = checkpoint.file_name()?.to_str()?.strip_prefix("chk-")?.parse().ok()?;

@@ -25,13 +25,20 @@ impl Submitter {
         let variable = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
         let flink = variable("FLINK_HOME")
             .with_context(|| format!("--jobmanager needs FLINK_HOME to name the directory of Flink {FLINK_VERSION}"))?;
-        let version = version(&flink).with_context(|| format!("no lib/flink-dist-*.jar in FLINK_HOME, {}", flink.display()))?;
-        ensure!(is_supported(&version), "FLINK_HOME has Flink {version}, and Penstock is made for Flink {FLINK_VERSION}");
+        let version =
+            version(&flink).with_context(|| format!("no lib/flink-dist-*.jar in FLINK_HOME, {}", flink.display()))?;
+        ensure!(
+            is_supported(&version),
+            "FLINK_HOME has Flink {version}, and Penstock is made for Flink {FLINK_VERSION}"
+        );
         Ok(Self { java: variable("JAVA_HOME").map_or_else(|| "java".into(), |home| home.join("bin/java")), flink })
     }
 
     pub(super) async fn submit(&self, url: &str, graph: &Graph) -> Result<()> {
-        let scratch = tempfile::Builder::new().prefix("penstock-submit-").tempdir().context("cannot make a temporary directory")?;
+        let scratch = tempfile::Builder::new()
+            .prefix("penstock-submit-")
+            .tempdir()
+            .context("cannot make a temporary directory")?;
         let (source, input) = (scratch.path().join("Submit.java"), scratch.path().join("graph.json"));
         fs::write(&source, SOURCE)?;
         fs::write(&input, serde_json::to_vec(graph)?)?;
@@ -45,9 +52,14 @@ impl Submitter {
         let child = java.process_group(0).kill_on_drop(true).spawn();
         let child = child.with_context(|| format!("cannot run {}; install a JDK, 17 or later", self.java.display()))?;
         let ended = tokio::time::timeout(TIMEOUT, child.wait_with_output()).await;
-        let output = ended.with_context(|| format!("the submission did not end; see if `flink list` has job {}", graph.id))??;
+        let output = ended
+            .with_context(|| format!("the submission did not end; see if `flink list` has job {}", graph.id))??;
         let complaint = String::from_utf8_lossy(&output.stderr);
-        ensure!(!complaint.contains("jdk.compiler"), "{} is not of a JDK; install one, 17 or later", self.java.display());
+        ensure!(
+            !complaint.contains("jdk.compiler"),
+            "{} is not of a JDK; install one, 17 or later",
+            self.java.display()
+        );
         ensure!(output.status.success(), "the job was not submitted: {}", super::follow::cause(&complaint));
         Ok(())
     }

@@ -41,6 +41,7 @@ pub(crate) fn router(worker: Arc<Worker>, access: Access) -> Router {
         .route("/v1/tasks/{id}/commands", post(command))
         .route("/v1/tasks/{id}/stdout", get(read_stdout))
         .route("/v1/tasks/{id}/stdin", put(write_stdin))
+        .route("/v1/partitions", get(partitions))
         .route("/v1/partitions/{id}", delete(release_partition))
         .route("/v1/events", get(events))
         .route("/v1/debloat", get(debloat).put(set_debloat))
@@ -71,7 +72,7 @@ pub(crate) fn openapi() -> utoipa::openapi::OpenApi {
         components(schemas(ErrorBody)),
         paths(
             info, resources, overview, slots, slot, put_slot, free_slot, renew_leases, tasks, deploy, remove_task, command,
-            read_stdout, write_stdin, release_partition, events, debloat, set_debloat, metrics, healthz, readyz
+            read_stdout, write_stdin, partitions, release_partition, events, debloat, set_debloat, metrics, healthz, readyz
         )
     )]
     struct Description;
@@ -222,6 +223,12 @@ async fn read_stdout(State(agent): Agent, id: Id, at: Params<StreamPosition>) ->
 async fn write_stdin(State(agent): Agent, id: Id, at: Params<StreamPosition>, body: Bytes) -> ApiResult<Json<bool>> {
     let at = at.map_err(invalid)?;
     agent.write_stdin(&id.map_err(invalid)?, at.offset, body, Duration::from_millis(at.wait_ms)).await.map(Json)
+}
+
+/// List the blocking results
+#[utoipa::path(get, path = "/v1/partitions", responses((status = 200, body = Vec<StoredResult>)))]
+async fn partitions(State(agent): Agent) -> Json<Vec<StoredResult>> {
+    Json(agent.stored_results())
 }
 
 /// Drop a blocking result

@@ -48,9 +48,10 @@ impl AgentApi for Worker {
             let stored = spec.outputs.iter().filter(|output| output.exchange == Exchange::Blocking);
             let (job, stored): (_, Vec<_>) =
                 (spec.job_id.clone(), stored.filter_map(|output| output.partition.parse().ok()).collect());
+            let slot_id = spec.slot.clone();
             let deployed = worker.tasks.deploy(&id, spec, slot)?;
             for partition in stored {
-                worker.results.lock().add(&job, partition, Instant::now());
+                worker.results.lock().add(&job, &slot_id, partition, Instant::now());
                 worker.deadlines_changed.notify_one();
             }
             Ok(deployed)

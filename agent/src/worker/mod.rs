@@ -125,6 +125,10 @@ impl Worker {
         self.draining.store(true, Ordering::Relaxed);
     }
 
+    pub(crate) fn stored_results(&self) -> Vec<crate::api::StoredResult> {
+        self.results.lock().list()
+    }
+
     pub(crate) fn is_draining(&self) -> bool {
         self.draining.load(Ordering::Relaxed)
     }

@@ -1,28 +1,36 @@
 //! The blocking results on this agent. They outlive their slots, so a slot's lease cannot clean up after
 //! a client that died. Instead they last while anyone asks for their job's events.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use penstock_netbuf::PartitionId;
+
+use crate::api::StoredResult;
 
 /// Twice the longest poll.
 const UNWATCHED_MAX: Duration = Duration::from_secs(120);
 
 #[derive(Default)]
 pub(super) struct StoredResults {
-    jobs: HashMap<String, (HashSet<PartitionId>, Instant)>,
+    /// By job: the slot in which each result was made, and when they all expire.
+    jobs: HashMap<String, (HashMap<PartitionId, String>, Instant)>,
 }
 
 impl StoredResults {
-    pub(super) fn add(&mut self, job: &str, partition: PartitionId, now: Instant) {
-        let (partitions, deadline) = self.jobs.entry(job.to_owned()).or_insert_with(|| (HashSet::new(), now));
-        partitions.insert(partition);
+    pub(super) fn add(&mut self, job: &str, slot: &str, partition: PartitionId, now: Instant) {
+        let (partitions, deadline) = self.jobs.entry(job.to_owned()).or_insert_with(|| (HashMap::new(), now));
+        partitions.insert(partition, slot.to_owned());
         *deadline = now + UNWATCHED_MAX;
     }
 
     pub(super) fn remove(&mut self, partition: PartitionId) {
-        self.jobs.retain(|_, (partitions, _)| !(partitions.remove(&partition) && partitions.is_empty()));
+        self.jobs.retain(|_, (partitions, _)| !(partitions.remove(&partition).is_some() && partitions.is_empty()));
+    }
+
+    pub(super) fn list(&self) -> Vec<StoredResult> {
+        let stored = self.jobs.values().flat_map(|(partitions, _)| partitions);
+        stored.map(|(partition, slot)| StoredResult { id: partition.to_string(), slot: slot.clone() }).collect()
     }
 
     /// `None` is all jobs.
@@ -37,7 +45,10 @@ impl StoredResults {
     }
 
     pub(super) fn take_expired(&mut self, now: Instant) -> Vec<PartitionId> {
-        self.jobs.extract_if(|_, (_, deadline)| *deadline <= now).flat_map(|(_, (partitions, _))| partitions).collect()
+        self.jobs
+            .extract_if(|_, (_, deadline)| *deadline <= now)
+            .flat_map(|(_, (partitions, _))| partitions.into_keys())
+            .collect()
     }
 }
 
@@ -49,8 +60,8 @@ mod tests {
     fn only_the_results_of_a_job_that_nobody_watches_expire() {
         let (mut results, start) = (StoredResults::default(), Instant::now());
         let [watched, orphaned] = [(); 2].map(|()| PartitionId::random());
-        results.add("a", watched, start);
-        results.add("b", orphaned, start);
+        results.add("a", "slot", watched, start);
+        results.add("b", "slot", orphaned, start);
         results.watch(Some("a"), start + UNWATCHED_MAX / 2);
         assert_eq!(results.take_expired(start + UNWATCHED_MAX), [orphaned]);
         results.remove(watched);
