@@ -36,10 +36,10 @@ pub use card::{Card, GPU};
 pub use error::Error;
 pub use locks::{Claim, FlinkArgs, Holder, Locks, Usage};
 
-/// Damaged copies of a sample, for the parsers' tests. `PENSTOCK_FUZZ_CASES` asks for more.
+/// Damaged copies of a sample, for the parsers' tests. `PENSTOCK_SEEDS` asks for more.
 #[cfg(test)]
 fn mutations(sample: &[u8]) -> impl Iterator<Item = Vec<u8>> {
-    let cases = std::env::var("PENSTOCK_FUZZ_CASES").map_or(2000, |cases| cases.parse().unwrap());
+    let cases = std::env::var("PENSTOCK_SEEDS").map_or(2000, |cases| cases.parse().unwrap());
     (0..cases).map(move |seed| {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut bytes = sample.to_vec();

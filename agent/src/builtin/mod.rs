@@ -2,6 +2,7 @@
 
 mod count;
 mod discard;
+mod exec;
 mod generate;
 mod pace;
 mod read;
@@ -25,6 +26,7 @@ pub(crate) fn register(registry: Registry) -> Registry {
         .with("count/partial", count::parse_partial)
         .with("count/total", count::parse_total)
         .with("discard", discard::parse)
+        .with("exec", exec::parse)
         .with("generate", generate::parse)
         .with("read", read::parse)
         .with("sort", sort::parse)
