@@ -53,7 +53,13 @@ pub(super) fn of(resource: &ExternalSettings) -> Result<Option<Box<dyn Driver>>>
 
 /// The coordination file that this configuration's GPU arguments name.
 pub(crate) fn flink_file(config: &Config) -> Option<PathBuf> {
-    config.external_resources().iter().filter(|resource| is_gpu(resource)).find_map(|gpu| flink_args(gpu).file)
+    flink_args(&gpu_settings(config)).file
+}
+
+/// The configured resource that is GPUs, or else the defaults for one.
+pub(super) fn gpu_settings(config: &Config) -> ExternalSettings {
+    let plain = ExternalSettings { name: GPU.into(), amount: 0, driver_class: None, script: None, script_args: None };
+    config.external_resources().into_iter().find(is_gpu).unwrap_or(plain)
 }
 
 /// The host's GPUs that this process may use: `amount` or more.

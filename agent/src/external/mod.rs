@@ -12,13 +12,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Context as _;
-use penstock_gpu::Locks;
+use penstock_gpu::{GPU, Locks};
 
 pub use self::device::Device;
 pub(crate) use self::driver::{flink_file, visible_gpus};
 use self::pool::{Pool, Share};
 use crate::api::ApiError;
-use crate::config::{Config, GpuMode, keys};
+use crate::config::{Config, ExternalSettings, GpuMode, keys};
 use penstock_memory::Amount;
 
 /// An agent's devices.
@@ -42,13 +42,7 @@ impl ExternalResources {
         let mut pools = BTreeMap::new();
         for resource in config.external_resources() {
             let name = &resource.name;
-            let Some(driver) = driver::of(&resource)? else { continue };
-            let amount = usize::try_from(resource.amount)?;
-            let cards = driver
-                .discover(amount, config.get(&keys::GPU_DISCOVERY_TIMEOUT))
-                .with_context(|| format!("cannot discover the devices of external-resource.{name}.amount: {amount}"))?;
-            let locks = Locks::new(config.get(&keys::GPU_LOCK_DIR)).with_flink_file(driver.flink_file());
-            let pool = Pool::new(name, cards, amount, config.get(&keys::GPU_COORDINATION).then_some(locks));
+            let Some(pool) = discover(config, &resource)? else { continue };
             if config.get(&keys::GPU_MODE) == GpuMode::Reserve {
                 pool.reserve().with_context(|| {
                     format!(
@@ -60,6 +54,14 @@ impl ExternalResources {
             pools.insert(name.clone(), Arc::new(pool));
         }
         Ok(Self { pools })
+    }
+
+    /// For a command that runs without an agent: a pool of the host's GPUs, even if none is configured.
+    pub(crate) fn gpus_for(config: &Config, amount: Amount) -> anyhow::Result<Self> {
+        let amount = amount.units().div_ceil(Amount::ONE.units());
+        let settings = ExternalSettings { amount, ..driver::gpu_settings(config) };
+        let pool = if amount > 0 { discover(config, &settings)? } else { None };
+        Ok(Self { pools: pool.map(|pool| (GPU.to_owned(), Arc::new(pool))).into_iter().collect() })
     }
 
     /// Gives a slot all the devices that it asks for, or none. It may wait a moment for file locks.
@@ -76,6 +78,16 @@ impl ExternalResources {
     pub(crate) fn holders(&self) -> Vec<DeviceUse> {
         self.pools.values().flat_map(|pool| pool.uses()).collect()
     }
+}
+
+fn discover(config: &Config, resource: &ExternalSettings) -> anyhow::Result<Option<Pool>> {
+    let Some(driver) = driver::of(resource)? else { return Ok(None) };
+    let (name, amount) = (&resource.name, usize::try_from(resource.amount)?);
+    let cards = driver
+        .discover(amount, config.get(&keys::GPU_DISCOVERY_TIMEOUT))
+        .with_context(|| format!("cannot find {amount} of the external resource `{name}`"))?;
+    let locks = Locks::new(config.get(&keys::GPU_LOCK_DIR)).with_flink_file(driver.flink_file());
+    Ok(Some(Pool::new(name, cards, amount, config.get(&keys::GPU_COORDINATION).then_some(locks))))
 }
 
 /// A slot's devices. They are free again once it is dropped.

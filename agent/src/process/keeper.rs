@@ -23,6 +23,7 @@ pub(super) const END_ALL: Signal = Signal::SIGPWR;
 
 /// Hidden flags of `penstock exec`, which [`Program`](super::Program) sets.
 #[derive(clap::Args)]
+#[group(skip)]
 pub(crate) struct Args {
     #[arg(long, hide = true)]
     keep_for: Option<i32>,
