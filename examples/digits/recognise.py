@@ -1,26 +1,26 @@
 """A step: trains a one-layer model once, then says of each image whether the model reads it right."""
 
-import importlib
 from types import ModuleType
 from typing import Any
 
 import numpy
-
 import penstock
+from sklearn.datasets import load_digits
 
 TRAINING_IMAGES = 1000
 
 
 def digits() -> tuple[Any, Any]:
     """The 1,797 images of 8 x 8 pixels, from 0 to 16, that come with scikit-learn, and their labels."""
-    images, labels = importlib.import_module("sklearn.datasets").load_digits(return_X_y=True)
+    images, labels = load_digits(return_X_y=True)
     return images.astype(numpy.uint8), labels
 
 
 def array_library() -> tuple[ModuleType, str]:
     """CuPy if it can use the slot's card, and else NumPy."""
     try:
-        cupy = importlib.import_module("cupy")
+        import cupy
+
         cupy.zeros(1).sum()
     # Besides ImportError, CuPy has errors of its own for a missing driver or card.
     except Exception as error:  # noqa: BLE001

@@ -16,6 +16,10 @@ import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from types import TracebackType
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from typing import Self
 
 __all__ = ["ProtocolError", "Slot", "Stage"]
 
@@ -82,7 +86,7 @@ class Stage:
         if (kind, body) != (_START, _VERSION):
             raise ProtocolError("the agent speaks another version of the framed protocol; upgrade this module")
 
-    def __enter__(self) -> Stage:
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(
