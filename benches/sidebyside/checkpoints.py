@@ -41,7 +41,6 @@ VARIANTS = [
     Variant("4 producers, debloating", 4, 1000, 1, on_flink_too=True),
     Variant("4 producers, debloating to 100 ms", 4, 100, 1),
     Variant("256 producers, debloating", 256, 1000, 1.25, on_flink_too=True),
-    Variant("256 producers, debloating by Flink's policy", 256, 1000, flinks_policy=True),
     Variant("1000 producers, debloating", 1000, 1000, 1.25),
     Variant("union of a fast and a slow input, debloating", 4, 1000, 1.25, job="union"),
     Variant("4 producers, unaligned", 4, unaligned=True, on_flink_too=True),
@@ -50,25 +49,35 @@ VARIANTS = [
 
 def durations(options: Options) -> Iterator[Row]:
     """Median checkpoint duration under back pressure: plain, debloated and unaligned."""
+    failures = []
     for variant in (variant for variant in VARIANTS if options.wants(variant.name)):
-        ours = _on_penstock(options, variant)
-        theirs = _on_flink(options, variant) if variant.on_flink_too and not options.no_flink else []
-        name, median, details = (
-            f"Checkpoint, {variant.name}",
-            statistics.median(ours[-NEWEST:]),
-            {"ms": ours, "flink_ms": theirs},
-        )
-        if variant.allowed_targets:
-            allowed = variant.allowed_targets * variant.target_ms
-            yield Row(name, "ms", median, "goal", allowed, lower_is_better=True, goal=1, details=details)
-        if theirs or not variant.allowed_targets:
-            other, goal = statistics.median(theirs[-NEWEST:]) if theirs else None, 2 if variant.unaligned else None
-            yield Row(name, "ms", median, "Flink", other, lower_is_better=True, goal=goal, details=details)
+        try:
+            yield from _measure(options, variant)
+        except RuntimeError as failure:
+            failures.append(failure)
+    if failures:
+        raise ExceptionGroup("some variants failed", failures)
+
+
+def _measure(options: Options, variant: Variant) -> Iterator[Row]:
+    ours = _on_penstock(options, variant)
+    theirs = _on_flink(options, variant) if variant.on_flink_too and not options.no_flink else []
+    name, median, details = (
+        f"Checkpoint, {variant.name}",
+        statistics.median(ours[-NEWEST:]),
+        {"ms": ours, "flink_ms": theirs},
+    )
+    if variant.allowed_targets:
+        allowed = variant.allowed_targets * variant.target_ms
+        yield Row(name, "ms", median, "goal", allowed, lower_is_better=True, goal=1, details=details)
+    if theirs or not variant.allowed_targets:
+        other, goal = statistics.median(theirs[-NEWEST:]) if theirs else None, 2 if variant.unaligned else None
+        yield Row(name, "ms", median, "Flink", other, lower_is_better=True, goal=goal, details=details)
 
 
 def _on_penstock(options: Options, variant: Variant) -> list[float]:
-    # Without debloating, one checkpoint takes seconds.
-    seconds = options.job_seconds + (0 if variant.target_ms or variant.unaligned else 10)
+    takes_seconds_each = not (variant.target_ms or variant.unaligned)
+    seconds = options.job_seconds + (10 if takes_seconds_each else 0)
     with options.scratch() as directory:
         parameters = {"producers": variant.producers, "unaligned": str(variant.unaligned).lower(), "state": directory}
         command = [*penstock.job_command(options, variant.job, parameters), *definitions(variant.settings())]

@@ -73,8 +73,9 @@ fn values_and_files_are_read_as_flink_reads_them() {
 fn mutated_values_are_read_or_refused() {
     let mut random = fastrand::Rng::with_seed(1);
     let (mut read, mut refused) = (0, 0);
+    let rounds: usize = std::env::var("PENSTOCK_SEEDS").map_or(4_000, |count| count.parse().unwrap());
     for case in cases(golden!("values.jsonl")) {
-        for _ in 0..40 {
+        for _ in 0..rounds.div_ceil(100) {
             let mut input: Vec<char> = case["input"].as_str().unwrap().chars().collect();
             for _ in 0..random.usize(1..4) {
                 let at = random.usize(..=input.len());

@@ -199,7 +199,9 @@ fn with_likely_fix(text: &str, error: Error) -> Error {
     if !error.message.starts_with("this is not valid YAML") {
         return error;
     }
-    let mut lines: Vec<_> = (1..=error.line).zip(text.lines()).filter(|(_, line)| !line.trim().is_empty()).collect();
+    // A tab after a plain scalar is reported where the scalar starts.
+    let last_line = error.line + usize::from(error.message.contains("tab"));
+    let mut lines: Vec<_> = (1..=last_line).zip(text.lines()).filter(|(_, line)| !line.trim().is_empty()).collect();
     lines.retain(|(_, line)| !line.trim_start().starts_with('#'));
     let fix = lines.iter().rev().take(3).find_map(|&(number, line)| {
         let content = line.trim_start();
@@ -253,6 +255,7 @@ mod tests {
             ("a: 1\nb: 2\na: 3\n", 3, "it is also on line 1"),
             ("a: 1\nb:2\n\n# note\nc: 3\n", 2, "put a space after the colon of `b:`"),
             ("a:\n\tb: 1\n", 2, "indent with spaces"),
+            ("- a: b\n\tc: d\n", 2, "indent with spaces"),
             ("a: 1\n---\nb: 2\n", 3, "a second document"),
             ("a: &x [*x]\n", 1, "its own anchor"),
             (&"- ".repeat(100_000), 1, "limit of 64 levels"),
@@ -269,7 +272,8 @@ mod tests {
     fn mutated_files_are_read_or_refused() {
         let mut random = fastrand::Rng::with_seed(1);
         let mut refused = 0;
-        for _ in 0..5_000 {
+        let rounds = std::env::var("PENSTOCK_SEEDS").map_or(5_000, |count| count.parse().unwrap());
+        for _ in 0..rounds {
             let mut bytes = SAMPLE.as_bytes().to_vec();
             for _ in 0..random.usize(1..4) {
                 let at = random.usize(..bytes.len());
@@ -279,6 +283,6 @@ mod tests {
             let tree = crate::text::decode(&bytes).ok().and_then(|text| parse(&text).ok());
             refused += usize::from(tree.map(|root| root.to_json()).is_none());
         }
-        assert!((1..5_000).contains(&refused));
+        assert!((1..rounds).contains(&refused));
     }
 }

@@ -136,3 +136,17 @@ fn every_flipped_bit_and_every_cut_is_noticed() {
         }
     }
 }
+
+#[test]
+fn a_mutated_file_is_refused() {
+    let directory = TempDir::new().unwrap();
+    let mut random = fastrand::Rng::with_seed(7);
+    for _ in 0..std::env::var("PENSTOCK_SEEDS").map_or(1_000, |count| count.parse().unwrap()) {
+        let mut bytes = VERSION_1.to_vec();
+        for _ in 0..random.usize(1..=4) {
+            bytes[random.usize(..VERSION_1.len())] = random.u8(..);
+        }
+        let read = open_copy(directory.path(), &bytes).and_then(|file| read_all(&file, 0..=2));
+        assert_eq!(read.is_ok(), bytes == VERSION_1);
+    }
+}

@@ -22,11 +22,11 @@ fn mutate(random: &mut fastrand::Rng, bytes: &[u8]) -> Vec<u8> {
 
 /// Feeds mutations of `samples` to `accepts`, which must take some and refuse some.
 fn check_mutations(samples: impl Iterator<Item = Vec<u8>>, mut accepts: impl FnMut(Vec<u8>) -> bool) {
-    const ROUNDS: usize = 20_000;
+    let rounds = std::env::var("PENSTOCK_SEEDS").map_or(20_000, |count| count.parse().unwrap());
     let samples: Vec<_> = samples.collect();
     let mut random = fastrand::Rng::with_seed(4);
-    let accepted = (0..ROUNDS).filter(|round| accepts(mutate(&mut random, &samples[round % samples.len()]))).count();
-    assert!(0 < accepted && accepted < ROUNDS, "{accepted} of {ROUNDS} were accepted");
+    let accepted = (0..rounds).filter(|round| accepts(mutate(&mut random, &samples[round % samples.len()]))).count();
+    assert!(0 < accepted && accepted < rounds, "{accepted} of {rounds} were accepted");
 }
 
 fn with_length(mut frame: Vec<u8>, length: usize) -> Vec<u8> {
