@@ -49,7 +49,7 @@ def _in_flight(rows: list[Any]) -> Figure:
         axes = figure.add_subplot(1, len(panels), position)
         for details in (row["details"] for row in rows if row["details"]["producers"] == producers):
             color = ORANGE if details["policy"].startswith("Flink") else BLUE
-            axes.plot(*zip(*details["seconds_and_kib"], strict=True), label=details["policy"], color=color)
+            axes.plot(*zip(*details["seconds_and_kib"], strict=True), ".-", label=details["policy"], color=color)
         axes.axhline(rows[0]["other"], color=GREY, linestyle="--", linewidth=0.8, label="1 s of input")
         axes.set(title=f"{producers} producers, {RATE:,} records/s", xlabel="Seconds", ylabel="KiB in flight")
         axes.set_ylim(bottom=0)
