@@ -41,7 +41,12 @@ fn any_budget_gives_exact_totals_in_byte_order_and_a_larger_one_spills_less() {
         let (mut counts, host) = counts(budget);
         keys.iter().for_each(|key| count(&mut counts, key));
         let mut totals = Vec::new();
-        counts.drain(|key, total| Ok(totals.push((key.to_vec(), total.count())))).unwrap();
+        counts
+            .drain(|key, total| {
+                totals.push((key.to_vec(), total.count()));
+                Ok(())
+            })
+            .unwrap();
         assert!(totals.into_iter().eq(expected.clone()), "budget {budget}");
         counts.visit(|_, _| panic!("a key is left")).unwrap();
         host.files.get()
@@ -84,7 +89,11 @@ fn running_totals_only_rise_and_end_at_the_total() {
         live.begin_report().unwrap();
         while live.next_changed(&mut emit).unwrap() {}
         assert!(emitted == expected, "seed {seed}");
-        live.drain(|_, total| Ok(assert!(!total.is_changed()))).unwrap();
+        live.drain(|_, total| {
+            assert!(!total.is_changed());
+            Ok(())
+        })
+        .unwrap();
     }
 }
 

@@ -16,9 +16,19 @@ fn any_budget_gives_byte_order_and_a_larger_one_spills_less() {
         records.iter().try_for_each(|record| sorter.add(record)).unwrap();
 
         let (mut kept, mut drained) = (Vec::new(), Vec::new());
-        sorter.visit(|record| Ok(kept.push(record.to_vec()))).unwrap();
+        sorter
+            .visit(|record| {
+                kept.push(record.to_vec());
+                Ok(())
+            })
+            .unwrap();
         kept.sort();
-        sorter.drain(|record| Ok(drained.push(record.to_vec()))).unwrap();
+        sorter
+            .drain(|record| {
+                drained.push(record.to_vec());
+                Ok(())
+            })
+            .unwrap();
         assert!(kept == sorted && drained == sorted, "budget {budget}");
 
         sorter.visit(|_| panic!("a record is left")).unwrap();

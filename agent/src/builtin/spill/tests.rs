@@ -62,7 +62,11 @@ fn thousands_of_runs_keep_few_files_open_and_are_rewritten_few_times() {
         assert!(Rc::strong_count(&host) - 2 < RUNS_MAX);
     }
     let mut merged = Vec::new();
-    runs.drain(|bytes, _| Ok(merged.push(u32::from_be_bytes(bytes.try_into()?)))).unwrap();
+    runs.drain(|bytes, _| {
+        merged.push(u32::from_be_bytes(bytes.try_into()?));
+        Ok(())
+    })
+    .unwrap();
     assert!(merged.into_iter().eq(0..3000));
     assert!(host.spilled.get() < 4 * 3000 * 6, "{}", host.spilled.get());
     assert_eq!(Rc::strong_count(&host), 2);
@@ -74,7 +78,11 @@ fn runs_with_entries_above_the_budget_are_merged_two_at_a_time() {
     let mut runs = Runs::new(host.clone(), Memory::unmanaged(0), None);
     (0..5).try_for_each(|byte| add_run(&mut runs, [vec![4 - byte; 2 << 20]])).unwrap();
     let mut merged = Vec::new();
-    runs.drain(|bytes, _| Ok(merged.push((bytes[0], Rc::strong_count(&host) - 2)))).unwrap();
+    runs.drain(|bytes, _| {
+        merged.push((bytes[0], Rc::strong_count(&host) - 2));
+        Ok(())
+    })
+    .unwrap();
     assert_eq!(merged, [0, 1, 2, 3, 4].map(|byte| (byte, 2)));
 }
 
@@ -106,7 +114,12 @@ const LAYOUT: Layout = Layout { op: "count", version: 1 };
 
 fn read(mut section: &[u8]) -> Result<Vec<(Vec<u8>, u64)>> {
     let mut entries = Vec::new();
-    LAYOUT.read(&mut section, |bytes, value| Ok(entries.push((bytes.to_vec(), value)))).map(|()| entries)
+    LAYOUT
+        .read(&mut section, |bytes, value| {
+            entries.push((bytes.to_vec(), value));
+            Ok(())
+        })
+        .map(|()| entries)
 }
 
 #[test]
