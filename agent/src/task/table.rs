@@ -213,6 +213,10 @@ fn invalid(error: anyhow::Error) -> ApiError {
 }
 
 fn refused(error: penstock_netbuf::Error, segment_size: usize) -> ApiError {
+    if let penstock_netbuf::Error::Shuffle(message) = error {
+        // The disk is at fault and not the task, so another attempt may succeed.
+        return ApiError::new(ErrorCode::Internal, message);
+    }
     let penstock_netbuf::Error::Admission { need, free, total } = error else { return invalid(error.into()) };
     let enough = penstock_memory::format_size(((total - free + need) * segment_size) as u64);
     let code = if need > total { ErrorCode::NeverFits } else { ErrorCode::Insufficient };
