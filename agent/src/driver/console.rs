@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use nix::sys::stat::{SFlag, fstat};
 use tokio::sync::{Mutex, mpsc};
 
 use super::Report;
@@ -18,25 +19,43 @@ const STDIN_CHUNK: usize = 256 << 10;
 #[derive(Clone)]
 pub(super) struct Stdout {
     turn: Arc<Mutex<()>>,
-    /// If both streams go to the terminal, lines are printed above the progress display.
-    shares_terminal_with: Option<Arc<Report>>,
+    destination: Destination,
+    report: Arc<Report>,
+}
+
+#[derive(Clone, Copy)]
+enum Destination {
+    Terminal,
+    Pipe,
+    Other,
 }
 
 impl Stdout {
     pub(super) fn new(report: Arc<Report>) -> Self {
-        Self { turn: Arc::default(), shares_terminal_with: io::stdout().is_terminal().then_some(report) }
+        let destination = match fstat(io::stdout()).map(|stat| SFlag::from_bits_truncate(stat.st_mode) & SFlag::S_IFMT)
+        {
+            _ if io::stdout().is_terminal() => Destination::Terminal,
+            Ok(SFlag::S_IFIFO) => Destination::Pipe,
+            _ => Destination::Other,
+        };
+        Self { turn: Arc::default(), destination, report }
     }
 
     async fn print(&self, lines: Bytes) -> io::Result<()> {
-        let (turn, report) = (self.turn.clone().lock_owned().await, self.shares_terminal_with.clone());
+        let (turn, destination, report) = (self.turn.clone().lock_owned().await, self.destination, self.report.clone());
         let write = move || {
             let _turn = turn;
             let mut stdout = io::stdout().lock();
             stdout.write_all(&lines).and_then(|()| stdout.flush())
         };
-        let printed = tokio::task::spawn_blocking(move || match report {
-            Some(report) => report.above_display(write),
-            None => write(),
+        let printed = tokio::task::spawn_blocking(move || match destination {
+            Destination::Terminal => report.above_display(write),
+            // The program at the other end may print to the terminal at any time from now on.
+            Destination::Pipe => {
+                report.close_display();
+                write()
+            }
+            Destination::Other => write(),
         });
         printed.await?
     }

@@ -13,6 +13,8 @@ use crate::plan::{Plan, Table, Vertex, counted};
 
 /// Rates are taken over about this long.
 const WINDOW: Duration = Duration::from_secs(1);
+/// A job that is over sooner shows only its last table.
+const FIRST_DRAW: Duration = Duration::from_millis(200);
 /// A display taller than the terminal cannot be redrawn.
 const ROWS_MAX: usize = 18;
 
@@ -35,6 +37,9 @@ impl Display {
     }
 
     pub(super) fn draw(&self, facts: &Facts, elapsed: Duration) {
+        if elapsed < FIRST_DRAW || self.bar.is_finished() {
+            return;
+        }
         let mut earlier = self.earlier.lock();
         if elapsed >= earlier[1].0 + WINDOW {
             earlier.swap(0, 1);
@@ -50,9 +55,17 @@ impl Display {
             Status::Failed => "failed after",
             Status::Cancelled => "cancelled after",
         };
-        self.bar.finish_and_clear();
-        if facts.vertices.iter().any(|vertex| !vertex.stages.is_empty()) {
+        let was_closed = self.bar.is_finished();
+        self.close();
+        if !was_closed && facts.vertices.iter().any(|vertex| !vertex.stages.is_empty()) {
             let _ = writeln!(io::stderr(), "{}", self.render(facts, elapsed, &Default::default(), state));
+        }
+    }
+
+    /// Clears it for good.
+    pub(super) fn close(&self) {
+        if !self.bar.is_finished() {
+            self.bar.finish_and_clear();
         }
     }
 

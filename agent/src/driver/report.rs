@@ -112,6 +112,10 @@ impl Report {
         }
     }
 
+    pub(super) fn close_display(&self) {
+        self.display.iter().for_each(Display::close);
+    }
+
     /// Leaves the last state of the display on the terminal, and gives the summary.
     pub(crate) fn finish(&self, status: Status, error: Option<String>) -> Summary {
         let (facts, elapsed) = (self.facts.lock(), self.started.elapsed());
