@@ -21,8 +21,8 @@ pub(super) fn together(mode: Mode, vertices: &[Vertex], edges: &[Edge]) -> Vec<V
     }
     let reach: Vec<Vec<bool>> = (0..vertices.len()).map(|start| reachable(&needs, start)).collect();
     let mut sets = BTreeMap::<Option<usize>, Vec<usize>>::new();
-    for vertex in 0..vertices.len() {
-        let mut needed = (0..vertices.len()).filter(|&other| reach[vertex][other]);
+    for (vertex, reached) in reach.iter().enumerate() {
+        let mut needed = (0..vertices.len()).filter(|&other| reached[other]);
         // A stream may never end, so all that can start at once does.
         let starts_at_once = mode == Mode::Streaming && needed.clone().all(|other| reach[other][vertex]);
         let first = needed.find(|&other| reach[other][vertex]).filter(|_| !starts_at_once);

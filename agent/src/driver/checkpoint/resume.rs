@@ -90,17 +90,24 @@ fn predecessors<'a>(checkpoint: &'a Metadata, vertex: &'a Vertex) -> impl Iterat
 pub(in crate::driver) struct Dealer<'a> {
     checkpoint: &'a Metadata,
     directory: PathBuf,
-    /// By stage: its earlier parallelism, and its items with the subtask that had each.
-    items: HashMap<&'a str, (usize, Vec<(usize, &'a StateItem)>)>,
+    items: HashMap<&'a str, StageItems<'a>>,
+}
+
+struct StageItems<'a> {
+    /// The stage's, when the checkpoint was taken.
+    parallelism: usize,
+    /// Each with the subtask that had it.
+    stored: Vec<(usize, &'a StateItem)>,
 }
 
 impl<'a> Dealer<'a> {
     pub(in crate::driver) fn new(checkpoint: &'a Metadata, store: &Path) -> Self {
-        let mut items = HashMap::<&str, (usize, Vec<_>)>::new();
+        let mut items = HashMap::<&str, StageItems>::new();
         for vertex in &checkpoint.vertices {
             for (subtask, task) in vertex.tasks.iter().enumerate() {
                 for item in &task.items {
-                    items.entry(&item.stage).or_insert((vertex.tasks.len(), Vec::new())).1.push((subtask, item));
+                    let none = StageItems { parallelism: vertex.tasks.len(), stored: Vec::new() };
+                    items.entry(&item.stage).or_insert(none).stored.push((subtask, item));
                 }
             }
         }
@@ -110,7 +117,9 @@ impl<'a> Dealer<'a> {
     pub(in crate::driver) fn restore(&self, vertex: &Vertex, subtask: u32) -> Restore {
         let parallelism = vertex.parallelism as usize;
         let mut items = Vec::new();
-        for (earlier, stored) in vertex.stages.iter().filter_map(|stage| self.items.get(stage.name.as_str())) {
+        for StageItems { parallelism: earlier, stored } in
+            vertex.stages.iter().filter_map(|stage| self.items.get(stage.name.as_str()))
+        {
             let heir = |turn: usize, owner: usize| if *earlier == parallelism { owner } else { turn % parallelism };
             let dealt = stored.iter().enumerate().filter(|&(turn, &(owner, _))| heir(turn, owner) == subtask as usize);
             items.extend(dealt.map(|(_, (_, item))| (*item).clone()));
