@@ -64,7 +64,7 @@ fn spaces(text: &[u8], base: usize) -> u64 {
 
 #[inline]
 fn spaces_of(bytes: [u8; 16]) -> u64 {
-    let bytes = u8x16::new(bytes);
+    let bytes = u8x16::from_array(bytes);
     let past_tab = bytes - u8x16::splat(b'\t');
     let is_control = past_tab.min(u8x16::splat(b'\r' - b'\t')).simd_eq(past_tab);
     (is_control | bytes.simd_eq(u8x16::splat(b' '))).to_bitmask().into()

@@ -38,7 +38,8 @@ pub(super) struct StateDir {
 
 fn path(config: &Config) -> Result<PathBuf> {
     let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty());
-    let path = (config.get(&keys::STATE_DIR).map(PathBuf::from))
+    let path = config
+        .get(&keys::STATE_DIR)
         .or_else(|| std::env::split_paths(&variable("STATE_DIRECTORY")?).next())
         .or_else(|| Some(Path::new(&variable("XDG_STATE_HOME")?).join("penstock")))
         .or_else(|| Some(std::env::home_dir()?.join(".local/state/penstock")));

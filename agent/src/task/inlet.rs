@@ -117,14 +117,14 @@ impl Decoder {
     /// The loop that every record of every task with inputs goes through.
     fn feed(
         &mut self,
-        mut records: Records<'_>,
+        records: Records<'_>,
         format: RecordFormat,
         chain: &mut Chain,
         signal: &Signal,
         taken: &AtomicU64,
     ) -> Result<()> {
         let channel = records.channel();
-        while let Some(record) = records.next() {
+        for record in records {
             let value = match element::plain_bytes(record) {
                 Some(bytes) if format == RecordFormat::Bytes => Some((bytes, None)),
                 _ => self.decode(channel, record, format, chain)?,
