@@ -269,6 +269,12 @@ class Bridges(ClusterCase):
         for command in start, [PENSTOCK_BIN, "run", "job.yaml", "--jobmanager", REST]:
             self.assertIn("made for Flink 2.3", self.output(self.command("env", f"FLINK_HOME={self.dir}", *command), 2))
 
+    def test_mutated_lines_of_the_agents_file_are_taken_or_refused(self):
+        path = f"{self.cluster.jar()}:{self.cluster.flink}/lib/*:{self.dir}"
+        run("javac", "-proc:none", "-cp", path, "-d", self.dir, PROJECT / "tests/outside/java/AgentsFileMutations.java")
+        accepted, refused = map(int, run("java", "-cp", path, "penstock.bridge.AgentsFileMutations").split())
+        self.assertGreater(min(accepted, refused), 1000)
+
     def test_the_laptop_cluster_runs_a_job_and_ends(self):
         cluster = self.command("env", f"PENSTOCK_BIN={PENSTOCK_BIN}", PROJECT / "flink/local-cluster")
         self.addCleanup(cluster.wait)
@@ -292,7 +298,7 @@ class MixedJobs(ClusterCase):
         cluster.start("taskmanager", "taskmanager", *script)
         cls.addClassCleanup(cluster.kill, "taskmanager")
         cls.jar = cluster.work / "job.jar"
-        shutil.copy(run("env", f"FLINK_HOME={cluster.flink}", PROJECT / "flink/build").strip(), cls.jar)
+        shutil.copy(cluster.jar(), cls.jar)
         sources = PROJECT / "flink/examples/MixedJob.java", PROJECT / "tests/outside/java/NativeStageCases.java"
         run("javac", "-proc:none", "-cp", f"{cls.jar}:{cluster.flink}/lib/*", "-d", cluster.work / "classes", *sources)
         run("jar", "--update", "--file", cls.jar, "-C", cluster.work / "classes", ".")

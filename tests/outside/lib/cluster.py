@@ -116,6 +116,9 @@ class Cluster:
         files: list[Word] = ["-keyout", self.work / "b.key", "-out", self.certificate]
         subprocess.run([*request.split(), f"subjectAltName=IP:{HOSTS['b']}", *files], check=True, capture_output=True)
 
+    def jar(self) -> str:
+        return run("env", f"FLINK_HOME={self.flink}", PROJECT / "flink/build").strip()
+
     def on(self, host: str) -> list[str]:
         """What to put before a command to run it on this host."""
         return ["nsenter", f"--target={self._hosts[host].pid}", "--net", "--mount"]
