@@ -105,6 +105,7 @@ class Cluster:
             "metrics.fetcher.update-interval": 500,
             "heartbeat.interval": "1s",
             "slot.idle.timeout": "1s",
+            "cluster.registration.error-delay": "1s",
         }
         (self.conf / "config.yaml").write_text("".join(f"{key}: {value}\n" for key, value in settings.items()))
         (self.work / "token").touch(0o600)
