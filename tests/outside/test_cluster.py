@@ -52,7 +52,7 @@ class Jobs(ClusterCase):
         return summary
 
     def test_streaming_ends_with_a_checkpoint(self):
-        summary = self.count_over_all_edges("checkpoint: {interval: 1h, dir: state}")
+        summary = self.count_over_all_edges("checkpoint: {interval: 2s, dir: state}")
         self.assertTrue(summary["checkpoints"])
 
     def test_batch_releases_its_results(self):
@@ -195,7 +195,9 @@ class Failures(ClusterCase):
         def producer():
             return next(each for each in self.cluster.rest(f"/jobs/{job}")["vertices"] if "lines" in each["name"])
 
-        wait_for("the result", lambda: self.cluster.rest(f"/jobs/{job}")["vertices"] and producer()["status"] == "FINISHED")
+        wait_for(
+            "the result", lambda: self.cluster.rest(f"/jobs/{job}")["vertices"] and producer()["status"] == "FINISHED"
+        )
         self.cluster.kill("a")
         self.cluster.start_agent("a")
         (self.dir / "go").touch()
@@ -241,7 +243,9 @@ class Bridges(ClusterCase):
         cluster.list_agents(f"{HOSTS['a']} share=0.5 gpu=1", f"{AGENTS['b']} token-file={self.dir}/wrong")
         wait_for("a refused token", lambda: "(see --token-file)" in cluster.log("bridge").read_text())
         cluster.wait_for_agents("a")
-        shared = wait_for("a share", lambda: [w for w in cluster.workers().values() if w["totalResource"]["cpuCores"] == 2])
+        shared = wait_for(
+            "a share", lambda: [w for w in cluster.workers().values() if w["totalResource"]["cpuCores"] == 2]
+        )
         self.assertEqual(shared[0]["totalResource"]["managedMemory"], 256)
         self.assertEqual(shared[0]["totalResource"]["extendedResources"]["gpu"], 1)
 
@@ -294,7 +298,11 @@ class MixedJobs(ClusterCase):
     @classmethod
     def setUpClass(cls):
         cluster = cls.cluster
-        script = [cluster.flink / "bin/taskmanager.sh", "start-foreground", f"-Dtaskmanager.host={HOSTS['taskmanager']}"]
+        script = [
+            cluster.flink / "bin/taskmanager.sh",
+            "start-foreground",
+            f"-Dtaskmanager.host={HOSTS['taskmanager']}",
+        ]
         cluster.start("taskmanager", "taskmanager", *script)
         cls.addClassCleanup(cluster.kill, "taskmanager")
         cls.jar = cluster.work / "job.jar"
@@ -305,7 +313,10 @@ class MixedJobs(ClusterCase):
         wait_for("the TaskManager", lambda: cluster.rest("/overview")["taskmanagers"] == 3)
 
     def run_java(self, *arguments):
-        checkpoints = ["-Dexecution.checkpointing.interval=300ms", f"-Dexecution.checkpointing.dir=file:{self.dir}/state"]
+        checkpoints = [
+            "-Dexecution.checkpointing.interval=300ms",
+            f"-Dexecution.checkpointing.dir=file:{self.dir}/state",
+        ]
         return self.flink("run", *checkpoints, *arguments)
 
     def test_watermarks_and_barriers_pass_a_native_stage_that_fails(self):

@@ -197,4 +197,6 @@ class Cluster:
 
     def client(self, *command: Word, cwd: Path | None = None) -> "subprocess.Popen[str]":
         """Starts a user's command, with its standard error joined to its output."""
-        return subprocess.Popen(command, env=self.env, cwd=cwd, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+        return subprocess.Popen(
+            command, env=self.env, cwd=cwd, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+        )
