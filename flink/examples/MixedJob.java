@@ -25,7 +25,8 @@ public final class MixedJob {
 
     public static void main(String[] arguments) throws Exception {
         StreamExecutionEnvironment env = StreamExecutionEnvironment.getExecutionEnvironment().setParallelism(2);
-        env.registerSlotSharingGroup(SlotSharingGroup.newBuilder("default").setCpuCores(0.5).setTaskHeapMemoryMB(64).build());
+        env.registerSlotSharingGroup(
+                SlotSharingGroup.newBuilder("default").setCpuCores(0.5).setTaskHeapMemoryMB(64).build());
 
         var files = FileSource.forRecordStreamFormat(new TextLineInputFormat(), new Path(arguments[0]))
                 .monitorContinuously(Duration.ofMillis(200)).build();

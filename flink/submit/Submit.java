@@ -151,13 +151,18 @@ public final class Submit {
         return vertex;
     }
 
-    /** With a graph built by hand, the JobManager ignores the configuration. Savepoints need these even with no interval. */
+    /**
+     * With a graph built by hand, the JobManager ignores the configuration. Savepoints need these even with no
+     * interval.
+     */
     private static JobCheckpointingSettings checkpointing(Configuration config) {
         return new JobCheckpointingSettings(CheckpointCoordinatorConfiguration.builder()
                 .setCheckpointInterval(config.getOptional(CheckpointingOptions.CHECKPOINTING_INTERVAL)
-                        .map(Duration::toMillis).orElse(CheckpointCoordinatorConfiguration.DISABLED_CHECKPOINT_INTERVAL))
+                        .map(Duration::toMillis)
+                        .orElse(CheckpointCoordinatorConfiguration.DISABLED_CHECKPOINT_INTERVAL))
                 .setCheckpointTimeout(config.get(CheckpointingOptions.CHECKPOINTING_TIMEOUT).toMillis())
-                .setMinPauseBetweenCheckpoints(config.get(CheckpointingOptions.MIN_PAUSE_BETWEEN_CHECKPOINTS).toMillis())
+                .setMinPauseBetweenCheckpoints(
+                        config.get(CheckpointingOptions.MIN_PAUSE_BETWEEN_CHECKPOINTS).toMillis())
                 .setTolerableCheckpointFailureNumber(config.get(CheckpointingOptions.TOLERABLE_FAILURE_NUMBER))
                 .setUnalignedCheckpointsEnabled(config.get(CheckpointingOptions.ENABLE_UNALIGNED))
                 .setAlignedCheckpointTimeout(config.get(CheckpointingOptions.ALIGNED_CHECKPOINT_TIMEOUT).toMillis())

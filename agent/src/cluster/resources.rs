@@ -64,11 +64,14 @@ impl SlotGroups {
             )));
         }
         for (group, profile) in plan.groups.iter().zip(&self.profiles) {
-            let shortfalls: Option<Vec<_>> = agents.iter().map(|agent| profile.shortfall(agent)).collect();
-            if let Some(least) = shortfalls.into_iter().flatten().min_by_key(String::len) {
+            let missing = |agent: &&Profile| {
+                let units: Vec<u64> = profile.minus(agent).dimensions().map(|dimension| dimension.units).collect();
+                (units.iter().filter(|&&short| short > 0).count(), units)
+            };
+            if let Some(least) = agents.iter().min_by_key(missing).and_then(|closest| profile.shortfall(closest)) {
                 let name = &group.name;
                 return Err(RunError::Refused(anyhow!(
-                    "a slot of group `{name}` fits no agent of the cluster: {least}"
+                    "a slot of group `{name}` fits no agent of the cluster; on the closest, {least}"
                 )));
             }
         }

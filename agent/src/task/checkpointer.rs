@@ -1,7 +1,7 @@
 //! A task's part in a checkpoint, from the moment that its barriers are lined up.
 
 use std::fs;
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
@@ -114,7 +114,16 @@ impl Checkpointer {
         }
 
         let Pending { writer, drained, in_flight_bytes, taken, mut times, .. } = pending;
-        let (items, keyed) = writer.finish()?;
+        let (items, keyed) = match writer.finish() {
+            // A JobManager deletes the directory of a checkpoint that it has given up, with no regard for writers.
+            Err(error)
+                if error.downcast_ref().is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::NotFound) =>
+            {
+                self.handle.report(Change::Declined { checkpoint, reason: "its directory was deleted".into() });
+                return Ok(());
+            }
+            finished => finished?,
+        };
         times.snapshot_us = taken.elapsed().as_micros() as u64;
         let snapshot = TaskSnapshot { checkpoint, drained, items, keyed, in_flight_bytes, times };
         self.handle.report(Change::Snapshot { snapshot });

@@ -85,8 +85,10 @@ impl StateWriter {
     }
 
     fn create(&self) -> io::Result<BufWriter<Summing>> {
-        self.path.parent().map_or(Ok(()), fs::create_dir_all)?;
-        let file = Summing { file: File::create_new(&self.path)?, position: 0, crc: crc32fast::Hasher::new() };
+        let create =
+            || self.path.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| File::create_new(&self.path));
+        // The coordinator may delete the directory between the two steps, but it does so only once.
+        let file = Summing { file: create().or_else(|_| create())?, position: 0, crc: crc32fast::Hasher::new() };
         let mut file = BufWriter::with_capacity(64 << 10, file);
         file.write_all(&[&MAGIC[..], &u32::from(VERSION).to_be_bytes()].concat())?;
         Ok(file)

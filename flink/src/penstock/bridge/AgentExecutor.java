@@ -75,14 +75,16 @@ public final class AgentExecutor extends TaskExecutor {
         var metrics = TaskManagerMetricGroup.createTaskManagerMetricGroup(shared.metrics, agent.host, id);
         TaskManagerServices own = TaskManagerServices.fromConfiguration(
                 TaskManagerServicesConfiguration.fromConfiguration(config, id, agent.host, false, offer, directory),
-                shared.blobs.getPermanentBlobService(), metrics, io, shared.rpc.getScheduledExecutor(), fatal, directory);
+                shared.blobs.getPermanentBlobService(), metrics, io, shared.rpc.getScheduledExecutor(), fatal,
+                directory);
 
         // A Java job that names no resources asks for default slots. This one never fits, which keeps it away.
         ResourceProfile total = TaskExecutorResourceUtils.generateTotalAvailableResourceProfile(offer);
         var usual = TaskManagerConfiguration.fromConfiguration(config, offer, agent.host, directory.getTmpDirectory());
         var settings = new TaskManagerConfiguration(1, total.multiply(2), total, usual.getTmpDirectories(),
                 usual.getRpcTimeout(), usual.getSlotTimeout(), usual.getMaxRegistrationDuration(), config, false,
-                null, null, null, agent.host, usual.getTmpWorkingDirectory(), usual.getRetryingRegistrationConfiguration());
+                null, null, null, agent.host, usual.getTmpWorkingDirectory(),
+                usual.getRetryingRegistrationConfiguration());
         return new AgentExecutor(shared, agent, settings, own, metrics, fatal);
     }
 
@@ -100,8 +102,10 @@ public final class AgentExecutor extends TaskExecutor {
         config.set(TaskManagerOptions.MANAGED_MEMORY_SIZE, offer.getManagedMemorySize());
         config.set(TaskManagerOptions.NETWORK_MEMORY_MIN, offer.getNetworkMemSize());
         config.set(TaskManagerOptions.NETWORK_MEMORY_MAX, offer.getNetworkMemSize());
-        for (var unused : List.of(TaskManagerOptions.FRAMEWORK_HEAP_MEMORY, TaskManagerOptions.FRAMEWORK_OFF_HEAP_MEMORY,
-                TaskManagerOptions.JVM_METASPACE, TaskManagerOptions.JVM_OVERHEAD_MIN, TaskManagerOptions.JVM_OVERHEAD_MAX)) {
+        for (var unused : List.of(TaskManagerOptions.FRAMEWORK_HEAP_MEMORY,
+                TaskManagerOptions.FRAMEWORK_OFF_HEAP_MEMORY,
+                TaskManagerOptions.JVM_METASPACE, TaskManagerOptions.JVM_OVERHEAD_MIN,
+                TaskManagerOptions.JVM_OVERHEAD_MAX)) {
             config.set(unused, MemorySize.ZERO);
         }
         return config;
@@ -150,7 +154,8 @@ public final class AgentExecutor extends TaskExecutor {
             TaskInformation task = tdd.getTaskInformation();
             Configuration config = new Configuration(task.getTaskConfiguration());
             config.setString(NativeTask.AGENT, agent.id);
-            config.setString(TaskSpecs.WIRING, AgentShuffle.wiring(tdd).put("slot", agent.slots.id(tdd.getAllocationId())).toString());
+            config.setString(TaskSpecs.WIRING,
+                    AgentShuffle.wiring(tdd).put("slot", agent.slots.id(tdd.getAllocationId())).toString());
             var standIn = new TaskInformation(task.getJobVertexId(), task.getTaskName(), task.getNumberOfSubtasks(),
                     task.getMaxNumberOfSubtasks(), NativeTask.class.getName(), config);
             String id = tdd.getExecutionAttemptId().toString();

@@ -63,7 +63,8 @@ record AgentShuffle(Agent agent) implements ShuffleEnvironment<ResultPartitionWr
             for (IndexRange consumed : gate.getConsumedShuffleDescriptorRanges()) {
                 for (int i = consumed.getStartIndex(); i <= consumed.getEndIndex(); i++) {
                     IndexRange range = gate.getConsumedSubpartitionRange(i);
-                    channels.add(locate(producers[i]).put("first", range.getStartIndex()).put("last", range.getEndIndex()));
+                    channels.add(locate(producers[i]).put("first", range.getStartIndex())
+                            .put("last", range.getEndIndex()));
                 }
             }
         }
@@ -128,7 +129,8 @@ record AgentShuffle(Agent agent) implements ShuffleEnvironment<ResultPartitionWr
 
     @Override
     public List<IndexedInputGate> createInputGates(
-            ShuffleIOOwnerContext owner, PartitionProducerStateProvider states, List<InputGateDeploymentDescriptor> inputs) {
+            ShuffleIOOwnerContext owner, PartitionProducerStateProvider states,
+            List<InputGateDeploymentDescriptor> inputs) {
         return List.of();
     }
 

@@ -61,7 +61,8 @@ public final class Bridge {
         }
         Bridge bridge = new Bridge(new Services(options, config, Bridge::die));
         Runtime.getRuntime().addShutdownHook(new Thread(bridge::close, "close the bridge"));
-        LOG.info("Listening for the JobManager on {}:{}", bridge.services.rpc.getAddress(), bridge.services.rpc.getPort());
+        LOG.info("Listening for the JobManager on {}:{}", bridge.services.rpc.getAddress(),
+                bridge.services.rpc.getPort());
         bridge.follow(options, listed);
     }
 
@@ -72,7 +73,8 @@ public final class Bridge {
 
     private static Configuration configuration(Options options) throws UsageException {
         if (!Files.isRegularFile(options.configDir().resolve("config.yaml"))) {
-            throw new UsageException("no config.yaml in " + options.configDir() + "; --config names Flink's conf directory");
+            throw new UsageException(
+                    "no config.yaml in " + options.configDir() + "; --config names Flink's conf directory");
         }
         try {
             Configuration config = GlobalConfiguration.loadConfiguration(options.configDir().toString());

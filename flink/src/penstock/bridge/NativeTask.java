@@ -132,7 +132,8 @@ public final class NativeTask extends AbstractInvokable {
                 .asText("it stopped the task: the slot was freed, its lease ran out, or the agent is shutting down");
         if (failure.hasNonNull("partition")) {
             // This makes the JobManager run the partition's producer again.
-            throw new PartitionConnectionException(AgentShuffle.partition(failure.get("partition").asText()), failure(message));
+            throw new PartitionConnectionException(AgentShuffle.partition(failure.get("partition").asText()),
+                    failure(message));
         }
         throw failure.path("permanent").asBoolean() ? permanent(message) : failure(message);
     }
@@ -143,7 +144,8 @@ public final class NativeTask extends AbstractInvokable {
                 ? TaskStateSnapshot.FINISHED_ON_RESTORE : state.toFlink(snapshot);
         JsonNode times = snapshot.get("times");
         long inFlight = snapshot.get("in_flight_bytes").asLong();
-        var metrics = new CheckpointMetrics(0, inFlight, TimeUnit.MICROSECONDS.toNanos(times.get("alignment_us").asLong()),
+        var metrics = new CheckpointMetrics(0, inFlight,
+                TimeUnit.MICROSECONDS.toNanos(times.get("alignment_us").asLong()),
                 TimeUnit.MICROSECONDS.toMillis(times.get("snapshot_us").asLong()), 0,
                 TimeUnit.MICROSECONDS.toNanos(times.get("start_delay_us").asLong()), inFlight > 0,
                 handles.getStateSize(), handles.getStateSize());

@@ -36,7 +36,8 @@ final class TaskCounters {
 
     private void accumulate(String stage, JsonNode values, String... counters) {
         for (String counter : counters) {
-            env.getAccumulatorRegistry().getUserMap().put(stage + "." + counter, new LongCounter(values.path(counter).asLong()));
+            env.getAccumulatorRegistry().getUserMap()
+                    .put(stage + "." + counter, new LongCounter(values.path(counter).asLong()));
         }
     }
 
@@ -49,7 +50,8 @@ final class TaskCounters {
                 counter.inc(i, sizes.get(i).asLong());
                 io.getNumBytesOutCounter().inc(sizes.get(i).asLong());
             }
-            io.registerResultPartitionBytesCounter(AgentShuffle.partition(partition.getKey()).getPartitionId(), counter);
+            io.registerResultPartitionBytesCounter(AgentShuffle.partition(partition.getKey()).getPartitionId(),
+                    counter);
         }
     }
 

@@ -39,8 +39,10 @@ final class TaskSpecs {
         StreamConfig stream = new StreamConfig(env.getTaskConfiguration());
         ClassLoader loader = env.getUserCodeClassLoader().asClassLoader();
         Object factory = stream.getStreamOperatorFactory(loader);
-        if (!(factory instanceof SimpleOperatorFactory<?> simple && simple.getOperator() instanceof Supplier<?> placeholder)) {
-            throw new UsageException("Java operators do not run on agents; give this one a slot sharing group with heap");
+        if (!(factory instanceof SimpleOperatorFactory<?> simple
+                && simple.getOperator() instanceof Supplier<?> placeholder)) {
+            throw new UsageException(
+                    "Java operators do not run on agents; give this one a slot sharing group with heap");
         }
         ObjectNode vertex = (ObjectNode) AgentClient.JSON.readTree(placeholder.get().toString());
         String stage = vertex.at("/stages/0/name").asText();
@@ -89,6 +91,7 @@ final class TaskSpecs {
             throw new UsageException("agents cannot keep checkpoints in " + (base == null ? "the JobManager" : base)
                     + "; set execution.checkpointing.dir to a file: directory that all hosts have mounted");
         }
-        return base.getPath() + (config.get(CheckpointingOptions.CREATE_CHECKPOINT_SUB_DIR) ? "/" + env.getJobID() : "");
+        return base.getPath()
+                + (config.get(CheckpointingOptions.CREATE_CHECKPOINT_SUB_DIR) ? "/" + env.getJobID() : "");
     }
 }

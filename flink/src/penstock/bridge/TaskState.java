@@ -115,7 +115,8 @@ final class TaskState {
             bytes.writeBytes(ByteBuffer.allocate(Integer.BYTES + item.length).putInt(item.length).put(item).array());
         }
         return new OperatorStreamStateHandle(
-                Map.of(ITEMS, new OperatorStateHandle.StateMetaInfo(offsets, OperatorStateHandle.Mode.SPLIT_DISTRIBUTE)),
+                Map.of(ITEMS, new OperatorStateHandle.StateMetaInfo(offsets,
+                        OperatorStateHandle.Mode.SPLIT_DISTRIBUTE)),
                 new ByteStreamStateHandle(UUID.randomUUID().toString(), bytes.toByteArray()));
     }
 
@@ -129,7 +130,8 @@ final class TaskState {
             var in = new DataInputStream(stream);
             for (long offset : list.getOffsets()) {
                 stream.seek(offset);
-                items.addObject().put("stage", stage).put("data", HexFormat.of().formatHex(in.readNBytes(in.readInt())));
+                items.addObject().put("stage", stage)
+                        .put("data", HexFormat.of().formatHex(in.readNBytes(in.readInt())));
             }
         }
     }

@@ -36,7 +36,8 @@ final class JobCheck {
                 + " has no resources, and Flink would never schedule it beside a native stage; pass"
                 + " env.registerSlotSharingGroup() a group of that name with CPU cores and task heap");
         if (profile.getExtendedResources().containsKey(NativeStage.MARKER_RESOURCE)) {
-            require(isNative(node), name + " is a Java operator in " + group + ", the slot sharing group of a native stage,"
+            require(isNative(node),
+                    name + " is a Java operator in " + group + ", the slot sharing group of a native stage,"
                     + " which it inherits unless it names another; call slotSharingGroup(\"default\") on it");
         } else {
             require(!isNative(node), "native stage " + name + " must stay in its own slot sharing group, not " + group);
@@ -47,7 +48,8 @@ final class JobCheck {
         if (NativeStage.routing(edge.getPartitioner()).equals("hash")) {
             // Two-input operators number their inputs from 1, and others have 0.
             int input = Math.max(0, edge.getTypeNumber() - 1);
-            require(Stream.of(target.getStatePartitioners()).skip(input).limit(1).anyMatch(NativeStage.Key.class::isInstance),
+            require(Stream.of(target.getStatePartitioners()).skip(input).limit(1)
+                    .anyMatch(NativeStage.Key.class::isInstance),
                     "native stage " + stage.getOperatorName() + " cannot run the Java key selector of "
                     + target.getOperatorName() + "; use NativeStage.keyBy(), or put a Java operator between them");
         }

@@ -50,7 +50,9 @@ public final class NativeStage {
         cpu(1).heap("128m");
     }
 
-    /** An operator by its {@code op} in a job file. The name is unique in the job, and finds its state in a savepoint. */
+    /**
+     * An operator by its {@code op} in a job file. The name is unique in the job, and finds its state in a savepoint.
+     */
     public static NativeStage of(String name, String op) {
         return new NativeStage(name, op);
     }
@@ -95,14 +97,17 @@ public final class NativeStage {
         boolean strings = input.getType().equals(Types.STRING);
         if (!strings && !input.getType().equals(PrimitiveArrayTypeInfo.BYTE_PRIMITIVE_ARRAY_TYPE_INFO)) {
             throw new IllegalArgumentException(
-                    "native stage " + name + " takes String or byte[], not " + input.getType() + "; map it to one of those");
+                    "native stage " + name + " takes String or byte[], not " + input.getType()
+                    + "; map it to one of those");
         }
         boolean keyed = input instanceof KeyedStream<?, ?> stream && stream.getKeySelector() instanceof Key;
         if (op.equals("count") && !keyed) {
-            throw new IllegalArgumentException("native stage " + name + " counts by key; give it NativeStage.keyBy(input)");
+            throw new IllegalArgumentException(
+                    "native stage " + name + " counts by key; give it NativeStage.keyBy(input)");
         }
         if (List.of("count", "sort").contains(op) && !usesManaged) {
-            throw new IllegalArgumentException("native stage " + name + " needs managed memory; call managed(\"128m\")");
+            throw new IllegalArgumentException(
+                    "native stage " + name + " needs managed memory; call managed(\"128m\")");
         }
         ObjectMapper json = new ObjectMapper();
         ObjectNode vertex = json.createObjectNode().put("format", strings ? "string" : "bytes");
