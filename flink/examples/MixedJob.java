@@ -32,7 +32,9 @@ public final class MixedJob {
                 .monitorContinuously(Duration.ofMillis(200)).build();
         var time = WatermarkStrategy.<String>forMonotonousTimestamps()
                 .withTimestampAssigner((line, unused) -> 1000 * Long.parseLong(line.substring(0, line.indexOf('\t'))));
-        DataStream<String> text = env.fromSource(files, time, "lines").setParallelism(1)
+        // Not in the source, which forgets a short file before its first watermark is due.
+        DataStream<String> text = env.fromSource(files, WatermarkStrategy.noWatermarks(), "lines").setParallelism(1)
+                .assignTimestampsAndWatermarks(time)
                 .map(line -> line.substring(line.indexOf('\t') + 1), Types.STRING).setParallelism(1);
 
         DataStream<String> words = NativeStage.of("words", "words").cpu(0.25).heap("32m").apply(text).setParallelism(3);

@@ -41,8 +41,8 @@ import org.apache.flink.shaded.jackson2.com.fasterxml.jackson.databind.node.Obje
 /**
  * Usage: Submit REST_URL FLINK_CONF_DIR &lt; graph.json. Builds a job graph and submits it.
  *
- * <p>The JobManager takes a graph only as serialized Java objects. The `penstock` binary carries this one file, and runs
- * it from source; agent/src/cluster/graph.rs writes its input.
+ * <p>The JobManager takes a graph only as serialized Java objects. The `penstock` binary carries this one file, and
+ * runs it from source; agent/src/cluster/graph.rs writes its input.
  */
 public final class Submit {
     private Submit() {}

@@ -221,14 +221,19 @@ class Failures(ClusterCase):
             (self.dir / name).mkdir(exist_ok=True)
             run(*self.cluster.on("b"), "mount", "-t", "tmpfs", "private", self.dir / name)
 
-        job = self.start_endless()
-        hide("private")
-        refusal = self.savepoint(job, "savepoints", {"target-directory": f"file:{self.dir}/private"})
-        self.assertIn("agent b: the agent cannot write to", refusal["failure-cause"]["stack-trace"])
         hide("state")
+        self.feed()
+        job = self.detach(ENDLESS)
         self.wait_for_failure(job, "agent b: the agent cannot write to .*/state/")
         run(*self.cluster.on("b"), "umount", self.dir / "state")
+        self.wait_until_all_is_seen()
+
+        hide("private")
+        failures = self.failures(job)
+        refusal = self.savepoint(job, "savepoints", {"target-directory": f"file:{self.dir}/private"})
+        self.assertIn("agent b: the agent cannot write to", refusal["failure-cause"]["stack-trace"])
         self.finish_endless(job)
+        self.assertEqual(self.failures(job), failures)
 
 
 class Bridges(ClusterCase):

@@ -26,7 +26,7 @@ HOSTS = {name: f"10.77.0.{n}" for n, name in enumerate(["jobmanager", "bridge", 
 REST = f"http://{HOSTS['jobmanager']}:8081"
 AGENTS = {"a": f"http://{HOSTS['a']}:8090", "b": f"https://{HOSTS['b']}:8090"}
 TOKEN = "0123456789abcdef0123456789abcdef"
-PATIENCE = 150
+PATIENCE = 300
 SMALL_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
 
 

@@ -72,7 +72,7 @@ public final class NativeTask extends AbstractInvokable {
             agent.slots.require(spec.get("slot").asText());
         } catch (AgentException e) {
             throw failure(e.is(AgentException.UNREACHABLE) ? e.getMessage() : "it refused the slot: " + e.getMessage()
-                    + (e.is("insufficient") ? "; if it also takes other work, offer Flink a share in the agents file" : ""));
+                    + (e.is("insufficient") ? "; if it takes local work, give it a share in the agents file" : ""));
         }
         try {
             agent.client.call("PUT", "tasks/" + id, spec);
@@ -157,11 +157,9 @@ public final class NativeTask extends AbstractInvokable {
         long checkpoint = event.get("checkpoint").asLong();
         String reason = event.get("reason").asText();
         owed.remove(checkpoint);
-        if (reason.contains("cannot write to")) {
-            // A savepoint's directory. This kind of refusal reaches whoever asked for it.
-            decline(checkpoint, reason, CheckpointFailureReason.CHECKPOINT_DECLINED);
-        } else if (!reason.equals(ECHO)) {
-            decline(checkpoint, reason, CheckpointFailureReason.CHECKPOINT_DECLINED_TASK_NOT_READY);
+        if (!reason.equals(ECHO)) {
+            // Flink does not count this kind against the job, so a savepoint into a wrong place fails only itself.
+            decline(checkpoint, reason, CheckpointFailureReason.TASK_CHECKPOINT_FAILURE);
         }
     }
 

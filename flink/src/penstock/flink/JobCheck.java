@@ -19,7 +19,8 @@ final class JobCheck {
         require(graph.getJobType() == JobType.STREAMING,
                 "a job with a native stage runs only in streaming mode; set execution.runtime-mode to STREAMING");
         require(!config.get(CheckpointingOptions.ENABLE_UNALIGNED),
-                "a job with a native stage takes only aligned checkpoints; unset execution.checkpointing.unaligned.enabled");
+                "a job with a native stage takes only aligned checkpoints;"
+                + " unset execution.checkpointing.unaligned.enabled");
         for (StreamNode node : graph.getStreamNodes()) {
             checkGroup(graph, node);
             if (isNative(node)) {
