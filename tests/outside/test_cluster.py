@@ -224,7 +224,7 @@ class Failures(ClusterCase):
         hide("state")
         self.feed()
         job = self.detach(ENDLESS)
-        self.wait_for_failure(job, "agent b: the agent cannot write to .*/state/")
+        self.wait_for_failure(job, "the agent cannot write to .*/state/")
         run(*self.cluster.on("b"), "umount", self.dir / "state")
         self.wait_until_all_is_seen()
 
