@@ -61,7 +61,7 @@ fn output(from: &str, partition: PartitionId, subpartitions: u32) -> Value {
 
 fn generate_into_script() -> Value {
     let managed = json!({"use": "OPERATOR", "uses_in_slot": ["OPERATOR"], "weight": 1, "total_weight": 1});
-    json!([{"name": "in", "op": "generate", "count": 1}, {"name": "mine", "op": "scripted", "from": "in", "managed": managed}])
+    json!([{"name": "in", "op": "generate", "settings": {"count": 1}}, {"name": "mine", "op": "scripted", "from": "in", "managed": managed}])
 }
 
 async fn ended(worker: &Worker) -> TaskStatus {
