@@ -15,7 +15,7 @@ use super::server::CLIENT_TIMEOUT;
 use crate::api::{ApiError, ApiResult, ErrorCode};
 
 /// Room for a deployment with tens of thousands of channels and its restored items.
-pub(crate) const BODY_BYTES_MAX: usize = 32 << 20;
+const BODY_BYTES_MAX: usize = 32 << 20;
 
 const HEADERS: [(header::HeaderName, &str); 3] = [
     (

@@ -11,7 +11,7 @@ use axum::Json;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
-pub(crate) use self::guard::{Access, BODY_BYTES_MAX};
+pub(crate) use self::guard::Access;
 pub(crate) use self::routes::{metrics_only, openapi, router};
 pub(crate) use self::server::{listen, serve};
 use crate::api::{ApiError, ErrorBody, ErrorCode};

@@ -11,7 +11,6 @@ use crate::process::SlotProcesses;
 
 /// What tasks in a slot draw on. Dropping it ends the slot's processes, and only then frees its devices.
 pub(crate) struct Slot {
-    pub(crate) id: String,
     pub(crate) profile: Profile,
     pub(crate) memory: SlotMemory,
     pub(crate) processes: SlotProcesses,

@@ -62,7 +62,7 @@ impl Worker {
             let (memory, indices) = (self.managed.cut(profile.managed), devices.indices());
             tracing::debug!(slot = ?id, %profile, "slot cut");
             let processes = self.supervisor.slot(id, profile);
-            let slot = Slot { id: id.to_owned(), profile: profile.clone(), memory: memory.clone(), processes, devices };
+            let slot = Slot { profile: profile.clone(), memory: memory.clone(), processes, devices };
             Ok(Holding { slot: Arc::new(RwLock::new(Some(Arc::new(slot)))), memory, indices })
         })?;
         if table.poll_timeout() != next_deadline {
