@@ -44,7 +44,7 @@ pub(crate) async fn run(config: Config, operators: Registry, load: impl Fn() -> 
     let metrics = listeners::metrics(&config, &worker, &token)?;
     let data = worker.info().await?.data;
     state_dir.publish(url.clone(), data.clone(), metrics.clone(), token_file)?;
-    tracing::info!(http = %url, %data, metrics = metrics.map(tracing::field::display), total = %worker.resources.total, "ready");
+    tracing::info!(%data, metrics = metrics.map(tracing::field::display), total = %worker.resources.total, "ready at {url}");
     systemd::notify(&[NotifyState::Ready]);
     tokio::spawn(systemd::report(worker.clone(), url));
 

@@ -158,7 +158,9 @@ impl Handle {
             Some(failure) => (TaskState::Failed, Some(failure)),
         };
         let (task, job) = (&self.id, &self.spec.job_name);
-        tracing::info!(?task, ?job, ?state, cause = failure.as_ref().map(|failure| &failure.message), "task ended");
+        // The journal shows only the message unless it is asked for fields.
+        let cause = failure.as_ref().map(|failure| format!(": {:?}", failure.message)).unwrap_or_default();
+        tracing::info!(?task, ?job, state = state.name(), "task {:?} {}{cause}", self.spec.name, state.name());
         if let Some(console) = &self.console {
             console.close();
         }
