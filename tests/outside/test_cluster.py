@@ -14,12 +14,13 @@ from lib.netperf import PENSTOCK_BIN, PROJECT
 MIB = 1 << 20
 BRIDGE = PROJECT / "flink/bridge"
 
-# `words` has no group, and is followed by an edge of each kind.
+# `words` has no group, and is followed by an edge of each kind. The job needs both agents. Flink places slots in any
+# order, so the cores are such that no choice of the others leaves the agent with the GPU too few for `card`.
 ALL_EDGES = """
 groups:
   near: {cpu: 0.25, heap: 16m}
-  counting: {cpu: 1.25, heap: 16m, managed: 16m}
-  card: {cpu: 0.25, heap: 16m, managed: 16m, gpu: 1}
+  counting: {cpu: 1.3, heap: 16m, managed: 16m}
+  card: {cpu: 0.05, heap: 16m, managed: 16m, gpu: 1}
 stages:
   - {name: lines, op: read, path: input, parallelism: 2}
   - {name: words, op: words, from: lines}
@@ -42,11 +43,11 @@ def setUpModule():
 class Jobs(ClusterCase):
     def count_over_all_edges(self, head):
         self.feed(3000)
-        self.output(self.start(head + ALL_EDGES, "--summary", "summary.json"))
+        text = self.output(self.start(head + ALL_EDGES, "--summary", "summary.json"))
         self.assert_counts()
         self.assert_counts("twice", times=2)
         summary = self.summary()
-        self.assertEqual((summary["status"], summary["restarts"]), ("finished", 0))
+        self.assertEqual((summary["status"], summary["restarts"]), ("finished", 0), text)
         self.assertEqual(summary["stages"]["words"], {"records_in": 3000, "records_out": 30000, "spilled_bytes": 0})
         self.assertEqual(summary["stages"]["twice"]["records_in"], 60000)
         return summary
