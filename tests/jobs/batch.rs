@@ -1,7 +1,6 @@
 //! Batch jobs run region by region.
 
 use std::fs;
-use std::path::Path;
 
 use nix::sys::signal::Signal;
 
@@ -31,7 +30,7 @@ fn a_batch_runs_in_fewer_slots_than_its_parallelism() {
     let pair = Pair::start(&sandbox);
     assert_eq!(counts(&pair.with(&[])), word_counts(&text));
     pair.assert_all_free();
-    assert_eq!(stored_bytes(&sandbox.path("tmp")), 0);
+    wait_for("the results to go", || (pair.scratch_files(&sandbox) == 0).then_some(()));
 }
 
 #[test]
@@ -63,19 +62,27 @@ stages:
     );
     let mut run = Running::start(&mut sandbox.penstock(&pair.with(&["run", "job.yaml"])));
     wait_for("the second region", || (!run.stdout().is_empty()).then_some(()));
-    assert!(stored_bytes(&sandbox.path("tmp")) > 0);
+    assert!(pair.scratch_files(&sandbox) > 0);
     run.signal(Signal::SIGTERM);
     assert_eq!(run.wait().code, Some(143));
     pair.assert_all_free();
-    wait_for("the results to go", || (stored_bytes(&sandbox.path("tmp")) == 0).then_some(()));
+    wait_for("the results to go", || (pair.scratch_files(&sandbox) == 0).then_some(()));
 }
 
-/// In files that are large enough to be results.
-fn stored_bytes(directory: &Path) -> u64 {
-    let size = |entry: fs::DirEntry| match entry.metadata() {
-        Ok(found) if found.is_dir() => stored_bytes(&entry.path()),
-        Ok(found) if found.len() > 1000 => found.len(),
-        _ => 0,
-    };
-    fs::read_dir(directory).into_iter().flatten().flatten().map(size).sum()
+#[test]
+fn a_batch_restarts_when_a_shuffle_file_could_not_be_made() {
+    let sandbox = Sandbox::new();
+    let pair = Pair::start(&sandbox);
+    let job = "mode: batch
+stages:
+- {name: numbers, op: generate, count: 100}
+- {name: out, op: write, from: numbers, by: rebalance, path: out}";
+    sandbox.write("job.yaml", job);
+    fs::remove_dir(sandbox.path("tmp")).unwrap();
+    let restarts = ["-Dpenstock.restart.attempts=10000", "-Dpenstock.restart.backoff-max=50ms"];
+    let mut run = Running::start(sandbox.penstock(&pair.with(&["run", "job.yaml"])).args(restarts));
+    wait_for("a restart", || run.stderr().contains("check io.tmp.dirs; restarting").then_some(()));
+    fs::create_dir(sandbox.path("tmp")).unwrap();
+    run.wait().succeeded();
+    assert_eq!(sorted(sandbox.committed_lines("out")), sorted(generated(1, 100)));
 }

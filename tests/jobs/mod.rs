@@ -28,6 +28,10 @@ impl Pair {
         [args, &["--agent", &first.url, "--agent", &second.url, "--token-file", "token"]].concat()
     }
 
+    fn scratch_files(&self, sandbox: &Sandbox) -> usize {
+        self.agents.iter().map(|agent| agent.process.scratch_files(sandbox)).sum()
+    }
+
     /// Without waiting: a run frees what it held before it exits.
     #[track_caller]
     fn assert_all_free(&self) {

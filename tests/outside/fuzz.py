@@ -67,7 +67,7 @@ def main() -> None:
         assert len(found) == 1, f"{len(found)} tests are named {PARSERS[name]}"
         # Short runs find the pace for the long one.
         cases = FIRST_CASES
-        while (seconds := run(*found[0], cases)) < options.seconds / 30:
+        while (seconds := run(*found[0], cases)) < options.seconds / 100:
             cases *= 4
             assert cases < 1 << 32, f"{PARSERS[name]} takes no notice of PENSTOCK_SEEDS"
         cases = max(FIRST_CASES, round(cases * options.seconds / seconds))

@@ -82,16 +82,21 @@ fn sighup_applies_what_it_can_names_the_rest_and_keeps_the_old_over_a_bad_one() 
 }
 
 #[test]
-fn a_state_directory_has_one_agent_and_its_successor_cleans_up() {
+fn a_state_directory_has_one_agent_and_its_successor_keeps_the_token() {
     let sandbox = Sandbox::new();
-    let scratch = || fs::read_dir(sandbox.path("tmp")).unwrap().map(|entry| entry.unwrap().path()).collect::<Vec<_>>();
     let first = Agent::start(&sandbox, "state", &[]);
     Running::start(&mut Agent::command(&sandbox, "state", &[])).wait().failed(1, &["another agent"]);
-    let (left, token) = (scratch().remove(0), first.token.clone());
-    fs::write(left.join("shuffle-1"), "x").unwrap();
+    let token = first.token.clone();
     drop(first);
-    let second = Agent::start(&sandbox, "state", &[]);
-    assert!(!left.exists() && scratch().len() == 1 && second.token == token);
+    assert_eq!(Agent::start(&sandbox, "state", &[]).token, token);
+}
+
+#[test]
+fn an_agent_that_could_not_spill_does_not_start() {
+    let sandbox = Sandbox::new();
+    sandbox.write("file", "");
+    let mut agent = Agent::command(&sandbox, "state", &["-Dio.tmp.dirs=file/below"]);
+    Running::start(&mut agent).wait().failed(1, &["file/below", "io.tmp.dirs"]);
 }
 
 #[test]

@@ -143,13 +143,6 @@ stages:
 - {name: sorted, op: sort, from: numbers}
 - {name: out, op: discard, from: [counts, sorted]}";
 
-/// The process's open files in the sandbox's `tmp` that have no name.
-fn spill_files(sandbox: &Sandbox, process: &Running) -> usize {
-    let descriptors = fs::read_dir(format!("/proc/{}/fd", process.child.id())).unwrap();
-    let files = descriptors.filter_map(|descriptor| fs::read_link(descriptor.ok()?.path()).ok());
-    files.filter(|file| file.starts_with(sandbox.path("tmp")) && file.to_string_lossy().ends_with("(deleted)")).count()
-}
-
 fn metric(agent: &Agent, name: &str) -> f64 {
     let page = agent.raw("GET", "/metrics", &[], "").1;
     let line = page.lines().find(|line| !line.starts_with('#') && line.contains(name)).unwrap();
@@ -165,27 +158,23 @@ fn a_cancelled_job_gives_back_its_spill_files_and_its_memory() {
         Running::start(&mut sandbox.penstock(&["run", "job.yaml", "--agent", &agent.url, "--token-file", "token"]));
     wait_for("spill files", || {
         let used = metric(&agent, "Managed_Used");
-        (used > 0.0 && spill_files(&sandbox, &agent.process) > 10).then_some(())
+        (used > 0.0 && agent.process.scratch_files(&sandbox) > 10).then_some(())
     });
     run.signal(Signal::SIGINT);
     run.wait();
     agent.wait_until_all_free();
-    assert_eq!((spill_files(&sandbox, &agent.process), metric(&agent, "Managed_Used")), (0, 0.0));
+    assert_eq!((agent.process.scratch_files(&sandbox), metric(&agent, "Managed_Used")), (0, 0.0));
 }
 
 #[test]
 fn a_killed_job_leaves_no_spilled_bytes() {
-    fn bytes_below(path: &std::path::Path) -> u64 {
-        let Ok(entries) = fs::read_dir(path) else { return path.metadata().unwrap().len() };
-        entries.map(|entry| bytes_below(&entry.unwrap().path())).sum()
-    }
     let sandbox = Sandbox::new();
     sandbox.write("job.yaml", ENDLESS);
     let mut run = Running::start(&mut sandbox.penstock(&["run", "job.yaml"]));
-    wait_for("spill files", || (spill_files(&sandbox, &run) > 10).then_some(()));
+    wait_for("spill files", || (run.scratch_files(&sandbox) > 10).then_some(()));
     run.signal(Signal::SIGKILL);
     run.wait();
-    assert_eq!(bytes_below(&sandbox.path("tmp")), 0);
+    assert_eq!(fs::read_dir(sandbox.path("tmp")).unwrap().count(), 0);
 }
 
 #[test]

@@ -102,6 +102,13 @@ impl Running {
         kill(Pid::from_raw(self.child.id() as i32), signal).unwrap();
     }
 
+    /// How many spill and shuffle files it has open. They have no names.
+    pub(crate) fn scratch_files(&self, sandbox: &Sandbox) -> usize {
+        let descriptors = fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap();
+        let files = descriptors.filter_map(|descriptor| fs::read_link(descriptor.ok()?.path()).ok());
+        files.filter(|file| file.starts_with(sandbox.path("tmp"))).count()
+    }
+
     /// What it has printed so far.
     pub(crate) fn stdout(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.stdout.path()).unwrap()).into_owned()

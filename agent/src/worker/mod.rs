@@ -3,10 +3,10 @@
 mod calls;
 mod overview;
 mod results;
-mod scratch;
 mod slots;
 
 use std::collections::BTreeMap;
+use std::fs;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
@@ -19,7 +19,6 @@ use penstock_netbuf::Network;
 use tokio::sync::Notify;
 
 use self::results::StoredResults;
-use self::scratch::Scratch;
 use self::slots::Holding;
 use crate::api::ErrorCode;
 use crate::config::{Config, WorkerResources, keys};
@@ -61,7 +60,6 @@ pub(crate) struct Worker {
     /// Tells the task that ends leases of an earlier deadline.
     deadlines_changed: Arc<Notify>,
     this: Weak<Self>,
-    scratch: Scratch,
 }
 
 impl Worker {
@@ -72,10 +70,12 @@ impl Worker {
         let supervisor =
             Supervisor::start(config, if let Mode::Service(state_dir) = mode { Some(state_dir) } else { None })?;
         let external = ExternalResources::start(config)?;
-        let scratch = Scratch::create(&config.tmp_dir())?;
+        let tmp_dir = config.tmp_dir();
+        fs::create_dir_all(&tmp_dir).and_then(|()| tempfile::tempfile_in(&tmp_dir)).with_context(|| {
+ format!("cannot make spill and shuffle files in {}; check io.tmp.dirs", tmp_dir.display())
+})?;
 
         let mut settings = config.network_settings()?;
-        settings.shuffle_dir = scratch.path().to_owned();
         if let Mode::Embedded = mode {
             // All its channels are local, and the configured port may be that of this host's service.
             (settings.bind, settings.fallback_ports, settings.advertised) = (([127, 0, 0, 1], 0).into(), None, None);
@@ -89,7 +89,7 @@ impl Worker {
         let environment = Environment {
             network: network.clone(),
             operators,
-            spill_dir: scratch.path().to_owned(),
+            spill_dir: tmp_dir,
             weights: config.consumer_weights(),
             exec_enabled: config.get(&keys::EXEC_ENABLED),
         };
@@ -114,7 +114,6 @@ impl Worker {
             draining: AtomicBool::new(false),
             deadlines_changed: Arc::default(),
             this: this.clone(),
-            scratch,
         });
         tokio::spawn(Self::end_leases(Arc::downgrade(&worker), worker.deadlines_changed.clone()));
         Ok(worker)
@@ -140,12 +139,11 @@ impl Worker {
             || self.results.lock().poll_timeout().is_some()
     }
 
-    /// Cancels all tasks, frees all slots and removes all scratch files.
+    /// Cancels all tasks and frees all slots.
     pub(crate) async fn shutdown(&self) {
         self.begin_drain();
         let ids: Vec<String> = self.slots.lock().iter().map(|(id, _)| id.clone()).collect();
         futures_util::future::join_all(ids.iter().map(|id| self.free(id))).await;
-        self.scratch.remove();
     }
 
     fn shared(&self) -> Arc<Self> {

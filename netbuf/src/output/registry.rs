@@ -49,7 +49,7 @@ impl Registry {
     }
 
     pub(super) fn remove(&self, id: PartitionId, why: RemoteError) {
-        // Dropped outside the lock, since that deletes a file.
+        // Dropped outside the lock, since that frees a file's blocks.
         let _entry = self.update(id, |tables| {
             let entry = tables.live.remove(&id)?;
             tables.ended.truncate(ENDED_MAX - 1);

@@ -54,9 +54,9 @@ impl ShuffleFile {
         }
         let found = u32::from_be_bytes(file.read_array(MAGIC.len() as u64)?);
         if found != VERSION {
-            return Err(ShuffleFileError::Version { path: file.path.clone(), found });
+            return Err(ShuffleFileError::Version { directory: file.directory.clone(), found });
         }
-        let length = file.file.metadata().map_err(|error| io_error("read", file.path.clone(), error))?.len();
+        let length = file.file.metadata().map_err(|error| io_error("read", file.directory.clone(), error))?.len();
         let trailer_offset = length.saturating_sub(Trailer::BYTES);
         let trailer: Trailer = Sealed(file.read_array(trailer_offset)?);
         let (regions, subpartitions) = trailer.numbers();

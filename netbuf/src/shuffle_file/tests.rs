@@ -24,7 +24,7 @@ fn read_all(file: &ShuffleFile, range: RangeInclusive<u32>) -> Result<Vec<Buffer
 fn open_copy(directory: &Path, bytes: &[u8]) -> Result<ShuffleFile> {
     let path = directory.join("copy");
     fs::write(&path, bytes).unwrap();
-    ShuffleFile::open(ScratchFile { file: File::open(&path).unwrap(), path })
+    ShuffleFile::open(ScratchFile { file: File::open(&path).unwrap(), directory: directory.into() })
 }
 
 /// Three subpartitions in two regions. The second subpartition is empty.
@@ -87,14 +87,13 @@ fn buffers_come_as_they_go_on_the_wire_with_the_backlog_counting_down() {
 }
 
 #[test]
-fn the_file_goes_with_its_last_user() {
+fn the_file_has_no_name_and_goes_with_its_last_user() {
     let directory = TempDir::new().unwrap();
-    let files = || fs::read_dir(directory.path()).unwrap().count();
     let reader = write_sample(directory.path()).reader(0..=0).unwrap();
     let unfinished = ShuffleWriter::create(directory.path(), 1).unwrap();
-    assert_eq!(files(), 2);
+    assert_eq!((open_files(directory.path()), fs::read_dir(directory.path()).unwrap().count()), (2, 0));
     drop((reader, unfinished));
-    assert_eq!(files(), 0);
+    assert_eq!(open_files(directory.path()), 0);
 }
 
 #[test]
@@ -108,9 +107,9 @@ fn a_range_beyond_the_subpartitions_is_refused() {
 fn a_full_disk_is_named_and_the_result_can_never_be_finished() {
     let directory = TempDir::new().unwrap();
     let file = File::options().write(true).open("/dev/full").unwrap();
-    let mut writer = ShuffleWriter::start(ScratchFile { file, path: directory.path().join("result") }, 1).unwrap();
+    let mut writer = ShuffleWriter::start(ScratchFile { file, directory: directory.path().into() }, 1).unwrap();
     let error = writer.write_region([(0, DataType::Event, &[0; SEGMENT_BYTES][..]); 100]).unwrap_err();
-    assert!(error.to_string().starts_with("no space left for the shuffle file"), "{error}");
+    assert!(error.to_string().starts_with("no space left for a shuffle file"), "{error}");
     assert!(matches!(writer.finish(), Err(ShuffleFileError::Damaged { .. })));
 }
 

@@ -1,16 +1,14 @@
-use std::fs::File;
 use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use super::format::{BufferHead, MAGIC, Run, Trailer, VERSION};
 use super::{Result, ScratchFile, ShuffleFile, ShuffleFileError, io_error};
-use crate::wire::{ChannelId, DataType, compression};
+use crate::wire::{DataType, compression};
 
 /// Output is gathered into writes of about this size.
 const WRITE_BYTES: usize = 128 << 10;
 
-/// Writes a shuffle file, a region at a time. Dropping it unfinished deletes the file.
+/// Writes a shuffle file, a region at a time.
 #[derive(Debug)]
 pub(crate) struct ShuffleWriter {
     output: Output,
@@ -32,13 +30,9 @@ struct Output {
 }
 
 impl ShuffleWriter {
-    /// Creates a file in `directory` that only this user can read.
     pub(crate) fn create(directory: &Path, subpartitions: u32) -> Result<Self> {
-        let path = directory.join(format!("shuffle-{}", ChannelId::random()));
-        match File::options().read(true).write(true).create_new(true).mode(0o600).open(&path) {
-            Ok(file) => Self::start(ScratchFile { file, path }, subpartitions),
-            Err(error) => Err(io_error("create", path, error)),
-        }
+        let file = tempfile::tempfile_in(directory).map_err(|error| io_error("create", directory.into(), error))?;
+        Self::start(ScratchFile { file, directory: directory.into() }, subpartitions)
     }
 
     pub(super) fn start(file: ScratchFile, subpartitions: u32) -> Result<Self> {
@@ -119,6 +113,6 @@ impl Output {
     fn flush(&mut self) -> Result<()> {
         let written = self.file.file.write_all(&self.pending);
         self.pending.clear();
-        written.map_err(|error| io_error("write", self.file.path.clone(), error))
+        written.map_err(|error| io_error("write", self.file.directory.clone(), error))
     }
 }

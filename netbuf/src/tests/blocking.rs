@@ -1,4 +1,5 @@
 use super::*;
+use crate::shuffle_file::open_files;
 
 fn record(subpartition: usize, index: usize) -> Vec<u8> {
     format!("{subpartition}/{index}").repeat(1 + index * 37 % 500).into_bytes()
@@ -7,7 +8,7 @@ fn record(subpartition: usize, index: usize) -> Vec<u8> {
 #[test]
 fn a_result_is_one_file_that_outlives_its_task_and_is_read_by_range_more_than_once() {
     let directory = tempfile::tempdir().unwrap();
-    let files = || std::fs::read_dir(directory.path()).unwrap().count();
+    let files = || open_files(directory.path());
     let sender = start(NetworkSettings { shuffle_dir: directory.path().into(), ..settings(8) });
     let mut scarce = settings(4);
     scarce.buffers.per_channel = 0;
@@ -51,5 +52,5 @@ fn a_result_that_is_not_finished_leaves_no_file() {
     producer.write(0, &[0; 50 * SEGMENT]);
     drop(producer);
     assert_eq!(consumer.fault().0, ChannelFault::ProducerFailed);
-    assert_eq!(std::fs::read_dir(directory.path()).unwrap().count(), 0);
+    assert_eq!(open_files(directory.path()), 0);
 }

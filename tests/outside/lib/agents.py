@@ -1,11 +1,12 @@
 """Agents and drivers as processes, for the fault, soak and scale runs."""
 
+import contextlib
 import http.client
 import json
 import os
 import subprocess
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -127,8 +128,15 @@ class Agent:
             held.append(f"resources: {resources}")
         if reserved := network["total_segments"] - network["unreserved_segments"]:
             held.append(f"{reserved} network buffers")
-        held += [f"file {name}" for _, _, names in os.walk(self.scratch) for name in names]
+        held += [f"file {path}" for path in [*self.scratch.iterdir(), *self._open_scratch_files()]]
         return [f"{self.name} holds {what}" for what in held]
+
+    def _open_scratch_files(self) -> Iterator[Path]:
+        for descriptor in Path(f"/proc/{self.process.pid}/fd").iterdir():
+            with contextlib.suppress(FileNotFoundError):
+                # Its mount may have been detached since, which takes the directory out of the link's text.
+                if str(descriptor.readlink()).endswith(" (deleted)") and descriptor.stat().st_dev == self.scratch.stat().st_dev:
+                    yield descriptor.readlink()
 
 
 def agent_flags(agents: Sequence[Agent]) -> list[str]:

@@ -21,7 +21,7 @@ use serde_json::{Value, json};
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::stack::{Stack, StackArgs};
-use super::{Failure, Outcome};
+use super::{Failure, Outcome, block_on};
 
 const FAILED: u8 = 1;
 const BAD_USAGE: u8 = 2;
@@ -99,16 +99,16 @@ fn run_mode(mode: Mode) -> Result<Option<Value>, Failure> {
     }
 }
 
-/// Runs a mode until it ends, its time is up (`None`) or a signal comes. Its files go in each case.
+/// Runs a mode until it ends, its time is up (`None`) or a signal comes.
 fn supervise(
     common: Common,
     default_timeout: u32,
     mode: impl FnOnce(&Stack) -> Report + Send + 'static,
 ) -> Result<Option<Value>, Failure> {
     let timeout = common.timeout.unwrap_or(default_timeout);
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+    block_on(async {
         let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-        let (stack, _scratch) = Stack::new(common.stack)?;
+        let stack = Stack::new(common.stack)?;
         let (sender, report) = tokio::sync::oneshot::channel();
         std::thread::Builder::new().name("netperf".into()).spawn(move || drop(sender.send(mode(&stack))))?;
         tokio::select! {
@@ -117,7 +117,7 @@ fn supervise(
             _ = interrupt.recv() => Err(anyhow!("interrupted").into()),
             _ = terminate.recv() => Err(anyhow!("terminated").into()),
         }
-    })
+    })?
 }
 
 /// Prints one JSON line. A closed standard output does not stop a run, whose other end may still need it.

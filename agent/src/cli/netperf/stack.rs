@@ -9,7 +9,6 @@ use anyhow::{Context, Result, anyhow};
 use penstock_netbuf::{
     ChannelSpec, Exchange, GateSpec, Network, NetworkSettings, PartitionId, PartitionSpec, Signal, Writer,
 };
-use tempfile::TempDir;
 
 use crate::cli::Failure;
 use crate::cli::config_args::ConfigArgs;
@@ -38,15 +37,12 @@ pub(super) struct Stack {
 }
 
 impl Stack {
-    /// Also returns the directory that holds the run's shuffle files.
-    pub(super) fn new(args: StackArgs) -> Result<(Self, TempDir), Failure> {
+    pub(super) fn new(args: StackArgs) -> Result<Self, Failure> {
         let config = args.config.load()?;
         let mut settings = config.network_settings().map_err(Failure::usage)?;
-        let scratch = tempfile::Builder::new().prefix("penstock-netperf-").tempdir_in(config.tmp_dir())?;
-        settings.shuffle_dir = scratch.path().to_owned();
         settings.advertised = None;
         let memory = config.is_set(&keys::NETWORK_MIN).then(|| config.get(&keys::NETWORK_MIN));
-        Ok((Self { settings, bind: args.bind, ports: args.port, memory }, scratch))
+        Ok(Self { settings, bind: args.bind, ports: args.port, memory })
     }
 
     /// Starts a stack with just the memory that these gates and partitions can hold, unless the configuration sets it.

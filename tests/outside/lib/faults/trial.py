@@ -64,7 +64,6 @@ class Trial:
         for agent in site.agents:
             agent.stop()
             assert agent.process.returncode == 0, f"{agent.name} exited with {agent.process.returncode}"
-            assert not any(agent.scratch.iterdir()), f"{agent.name} left its scratch directory"
         for log in site.directory.glob("*.log"):
             assert b"panicked" not in log.read_bytes(), f"{log.name} shows a panic"
 
