@@ -5,6 +5,7 @@ mod config;
 mod exec;
 mod gpu;
 mod jobs;
+mod layers;
 mod netperf;
 mod operators;
 mod service;

@@ -53,8 +53,7 @@ mod sync;
 #[cfg(all(test, not(feature = "loom")))]
 mod tests;
 mod transport;
-mod watermark;
-pub mod wire;
+mod wire;
 
 pub use error::{ChannelFault, Error};
 pub use input::{ChannelSpec, GateSpec, Input, Inputs, Records};
@@ -63,11 +62,11 @@ pub use network::Network;
 pub use output::{PartitionSpec, Writer};
 pub use settings::{
     BufferSettings, Buffers, DebloatPolicy, DebloatSettings, Exchange, KeepAlive, NetworkSettings, TlsSettings,
-    buffers_for_link,
 };
 pub use signal::Signal;
-pub use watermark::WatermarkValve;
-pub use wire::{Alignment, Barrier, BarrierKind, Event, PartitionId, SavepointFormat};
+pub use wire::{
+    Alignment, Barrier, BarrierKind, Event, InvalidPartitionId, PartitionId, SavepointFormat, WatermarkValue, WireError,
+};
 
 /// The longest record, without its length. A consumer holds one that spans buffers on the heap.
 pub const MAX_RECORD_BYTES: usize = 256 << 20;

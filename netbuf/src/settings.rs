@@ -154,11 +154,6 @@ impl BufferSettings {
     }
 }
 
-/// The buffers that must be in flight to keep a link busy: throughput × round trip ÷ buffer size, to the nearest.
-pub fn buffers_for_link(bytes_per_second: f64, round_trip: Duration, buffer_size: usize) -> u64 {
-    (bytes_per_second * round_trip.as_secs_f64() / buffer_size as f64).round().max(1.0) as u64
-}
-
 /// Keeps the data in flight to what a task consumes in a set time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]

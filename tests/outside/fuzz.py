@@ -31,6 +31,7 @@ PARSERS = {
     "discovery output": "damaged_output_never_gives_a_card_twice_or_a_key_that_is_a_path",
     "framed protocol": "damaged_frames_are_refused_or_read_exactly",
     "checkpoint metadata": "mutated_metadata_is_refused",
+    "state files": "a_mutated_state_file_is_refused_or_restores_only_what_was_stored",
     "state sections": "a_mutated_section_is_read_or_refused_and_a_cut_one_yields_no_wrong_entry",
     "shuffle files": "a_mutated_file_is_refused",
 }

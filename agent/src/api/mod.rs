@@ -5,6 +5,7 @@
 
 mod error;
 mod event;
+mod long_poll;
 mod overview;
 mod profile;
 mod slot;
@@ -16,7 +17,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-pub(crate) use self::{error::*, event::*, overview::*, profile::*, slot::*, state::*, task::*};
+pub(crate) use self::{error::*, event::*, long_poll::*, overview::*, profile::*, slot::*, state::*, task::*};
 
 /// One agent, in this process or behind HTTP.
 #[async_trait]
@@ -67,6 +68,9 @@ pub(crate) struct Put<T> {
     pub(crate) created: bool,
     pub(crate) value: T,
 }
+
+/// The longest record that an operator may send to another task.
+pub(crate) const RECORD_BYTES_MAX: usize = 128 << 20;
 
 /// Of a slot or task.
 const ID_BYTES_MAX: usize = 512;

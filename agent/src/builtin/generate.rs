@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use super::pace::Pace;
 use super::{Parsed, restored_items};
+use crate::api::RECORD_BYTES_MAX;
 use crate::operator::{
     Context, Operator, OperatorSpec, Output, Result, Role, SettingError, Settings, Snapshot, Step, Traits,
 };
-use crate::task::RECORD_BYTES_MAX;
 
 const RECORDS_PER_POLL: usize = 4096;
 

@@ -20,19 +20,21 @@ use crate::operator::{OperatorSpec, Permanent, Registry, Restored, Result, Setti
 
 type Parsed = Result<Box<dyn OperatorSpec>, SettingError>;
 
-pub(crate) fn register(registry: Registry) -> Registry {
-    registry
-        .with("count", count::parse)
-        .with("count/partial", count::parse_partial)
-        .with("count/total", count::parse_total)
-        .with("discard", discard::parse)
-        .with("exec", exec::parse)
-        .with("generate", generate::parse)
-        .with("read", read::parse)
-        .with("sort", sort::parse)
-        .with("throttle", throttle::parse)
-        .with("words", words::parse)
-        .with("write", write::parse)
+impl Default for Registry {
+    fn default() -> Self {
+        Self::empty()
+            .with("count", count::parse)
+            .with("count/partial", count::parse_partial)
+            .with("count/total", count::parse_total)
+            .with("discard", discard::parse)
+            .with("exec", exec::parse)
+            .with("generate", generate::parse)
+            .with("read", read::parse)
+            .with("sort", sort::parse)
+            .with("throttle", throttle::parse)
+            .with("words", words::parse)
+            .with("write", write::parse)
+    }
 }
 
 /// The `path` setting as it was written, or `None` for `-`.

@@ -1,6 +1,7 @@
 //! The command line. Each command has a file with its `Args` and its `run`.
 
 mod agent;
+mod agent_args;
 mod config_args;
 mod exec;
 mod generate;

@@ -1,13 +1,12 @@
 //! `penstock resources`: shows what a configuration yields. It only calculates, so it works for any host's.
 
-use std::io::{self, Write};
 use std::process::ExitCode;
 
 use penstock_memory::format_size;
 use serde_json::{Value, json};
 
 use super::config_args::ConfigArgs;
-use super::{Failure, Outcome};
+use super::{Failure, Outcome, print};
 use crate::config::{WorkerResources, keys};
 use crate::text::printable;
 
@@ -26,11 +25,8 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args) -> Outcome {
     let resources = args.config.load()?.resources().map_err(Failure::usage)?;
-    let text = if args.json { format!("{:#}\n", to_json(&resources)) } else { draw(&resources) };
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(ExitCode::SUCCESS),
-    }
+    print(&if args.json { format!("{:#}\n", to_json(&resources)) } else { draw(&resources) })?;
+    Ok(ExitCode::SUCCESS)
 }
 
 fn to_json(resources: &WorkerResources) -> Value {

@@ -15,9 +15,9 @@ use crate::cluster::{self, ClusterArgs};
 use crate::config::{Config, parse_duration};
 use crate::driver::{Driver, Link, Report, RunError, Status, Stop};
 use crate::job::Job;
+use crate::logging;
 use crate::operator::Registry;
 use crate::plan::{Embedded, Plan};
-use crate::service::logging;
 use crate::worker::{Mode, Worker};
 
 #[derive(clap::Args)]

@@ -4,10 +4,9 @@ use std::process::ExitCode;
 
 use penstock_memory::parse_size;
 
-use super::config_args::ConfigArgs;
+use super::agent_args::AgentArgs;
 use super::{Failure, Outcome, block_on, print};
 use crate::api::{AgentApi, Amount, Profile, SlotInfo, SlotRequest};
-use crate::client::ClientArgs;
 use crate::text::printable;
 
 #[derive(clap::Args)]
@@ -28,33 +27,19 @@ enum Action {
         #[arg(long, value_name = "DURATION")]
         lease: Option<String>,
         #[command(flatten)]
-        target: Target,
+        target: AgentArgs,
     },
     /// Stop a slot's tasks and free it
     Free {
         id: String,
         #[command(flatten)]
-        target: Target,
+        target: AgentArgs,
     },
     /// List the slots
     List {
         #[command(flatten)]
-        target: Target,
+        target: AgentArgs,
     },
-}
-
-#[derive(clap::Args)]
-struct Target {
-    /// The agent; this host's by default
-    #[arg(long, value_name = "URL")]
-    agent: Option<String>,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
-    #[command(flatten)]
-    client: ClientArgs,
-    #[command(flatten)]
-    config: ConfigArgs,
 }
 
 #[derive(clap::Args)]
@@ -101,7 +86,7 @@ impl Resources {
 
 pub(super) fn run(args: Args) -> Outcome {
     let (Action::Allocate { target, .. } | Action::Free { target, .. } | Action::List { target }) = &args.action;
-    let (client, json) = (target.client.one(&target.config.load()?, target.agent.clone())?, target.json);
+    let (client, json) = (target.connect()?, target.json);
     let text = block_on(async {
         Ok::<_, Failure>(match args.action {
             Action::Allocate { id, resources, lease, .. } => {

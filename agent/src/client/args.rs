@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::Client;
 use crate::config::Config;
-use crate::service::state_dir::{self, read_token};
+use crate::state_dir::{self, read_token};
 
 #[derive(clap::Args, Clone, Default)]
 pub(crate) struct ClientArgs {

@@ -25,7 +25,7 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 /// Well below the agent's, so that a request is never sent on a connection that it is just closing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The longest answer is a task's output with the longest record.
-const ANSWER_BYTES_MAX: usize = 2 * crate::task::RECORD_BYTES_MAX;
+const ANSWER_BYTES_MAX: usize = 2 * crate::api::RECORD_BYTES_MAX;
 
 #[derive(Clone)]
 pub(crate) struct Client {

@@ -4,13 +4,13 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use penstock_netbuf::{BufferSettings, DebloatSettings, KeepAlive, NetworkSettings};
+use penstock_netbuf::{BufferSettings, DebloatSettings, KeepAlive, NetworkSettings, TlsSettings};
 
 use super::{Config, keys};
 
 impl Config {
-    /// Everything for the data port. It looks up host names and reads the TLS stores.
-    pub(crate) fn network_settings(&self) -> Result<NetworkSettings> {
+    /// Everything for the data port. It looks up host names.
+    pub(crate) fn network_settings(&self, tls: Option<TlsSettings>) -> Result<NetworkSettings> {
         let seconds = |key| Duration::from_secs(u32::into(self.get(key)));
         let mut settings = NetworkSettings::default();
         self.set_addresses(&mut settings)?;
@@ -33,7 +33,7 @@ impl Config {
         };
         settings.reuse_connections = self.get(&keys::REUSE_CONNECTIONS);
         settings.shuffle_dir = self.tmp_dir();
-        settings.tls = crate::tls::data_port(self)?;
+        settings.tls = tls;
         Ok(settings)
     }
 

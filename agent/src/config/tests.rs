@@ -133,7 +133,7 @@ fn managed_memory_is_shared_as_flink_shares_it() {
 
 #[test]
 fn debloating_settings_that_flink_refuses_are_refused() {
-    let all = cases(include_str!("../../../netbuf/tests/golden/debloat.jsonl"));
+    let all = cases(include_str!("../../../netbuf/golden/debloat.jsonl"));
     for case in all.filter(|case| case["config"].is_object()) {
         match (load(&case["config"]), case["expect"]["keys"].as_array()) {
             (Err(error), Some(keys)) => {
@@ -195,7 +195,7 @@ fn other_spellings_reach_their_settings() {
         assert_eq!(load(&json!({key: "true"})).unwrap().placement(), Placement::Spread);
     }
     let flush = |settings: Value| {
-        load(&settings).unwrap().network_settings().unwrap().flush_interval.map(|time| time.as_millis())
+        load(&settings).unwrap().network_settings(None).unwrap().flush_interval.map(|time| time.as_millis())
     };
     assert_eq!(flush(json!({"execution.buffer-timeout": "5"})), Some(5));
     assert_eq!(flush(json!({"execution.buffer-timeout": "-1"})), None);

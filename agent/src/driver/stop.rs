@@ -67,7 +67,6 @@ impl Stop {
 
 /// Whether the process was started to ignore it, as by `nohup`.
 fn is_ignored(kind: SignalKind) -> bool {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let mask = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    let mask = crate::procfs::status("SigIgn").and_then(|mask| u64::from_str_radix(&mask, 16).ok());
     mask.is_none_or(|mask| mask >> (kind.as_raw_value() - 1) & 1 == 1)
 }

@@ -5,6 +5,7 @@ mod debloat;
 mod guard;
 mod page;
 mod routes;
+mod served;
 mod server;
 
 use axum::Json;
@@ -13,6 +14,7 @@ use axum::response::{IntoResponse, Response};
 
 pub(crate) use self::guard::Access;
 pub(crate) use self::routes::{metrics_only, openapi, router};
+pub(crate) use self::served::Served;
 pub(crate) use self::server::{listen, serve};
 use crate::api::{ApiError, ErrorBody, ErrorCode};
 

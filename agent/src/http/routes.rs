@@ -15,17 +15,17 @@ use serde::{Deserialize, Serialize};
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::{IntoParams, OpenApi};
 
+use super::Served;
 use super::debloat::Debloat;
 use super::guard::{Access, guard, same_site};
 use crate::api::*;
-use crate::metrics::Metrics;
 use crate::worker::Worker;
 
 type Agent = State<Arc<Worker>>;
 type Id = Result<Path<String>, PathRejection>;
 type Params<T> = Result<Query<T>, QueryRejection>;
 
-pub(crate) fn router(worker: Arc<Worker>, access: Access) -> Router {
+pub(crate) fn router(served: Served, access: Access) -> Router {
     let no_route = |method: Method, uri: Uri| async move {
         ApiError::new(ErrorCode::NotFound, format!("there is no route {method} {}; see /v1/openapi.json", uri.path()))
     };
@@ -55,12 +55,12 @@ pub(crate) fn router(worker: Arc<Worker>, access: Access) -> Router {
         })
         .layer(DefaultBodyLimit::disable())
         .layer(middleware::from_fn_with_state(Arc::new(access), guard))
-        .with_state(worker)
+        .with_state(served)
 }
 
 /// Flink's reporter answers at `/` too. Off loopback the metrics are public, under whatever name Prometheus uses.
-pub(crate) fn metrics_only(worker: Arc<Worker>, access: Access) -> Router {
-    let router = Router::new().route("/", get(metrics)).route("/metrics", get(metrics)).with_state(worker);
+pub(crate) fn metrics_only(served: Served, access: Access) -> Router {
+    let router = Router::new().route("/", get(metrics)).route("/metrics", get(metrics)).with_state(served);
     if access.loopback { router.layer(middleware::from_fn_with_state(Arc::new(access), same_site)) } else { router }
 }
 
@@ -96,13 +96,6 @@ fn created<T: Serialize>(put: Put<T>) -> Response {
     (if put.created { StatusCode::CREATED } else { StatusCode::OK }, Json(put.value)).into_response()
 }
 
-/// Reads all slots and tasks on another thread: with many, it takes long enough to hold up a checkpoint's calls.
-async fn survey<T: Send + 'static>(agent: Arc<Worker>, read: fn(&Worker, &mut Metrics) -> T) -> ApiResult<T> {
-    let mut turn = agent.metrics.clone().lock_owned().await;
-    let outcome = tokio::task::spawn_blocking(move || read(&agent, &mut turn)).await;
-    outcome.map_err(|error| ApiError::new(ErrorCode::Internal, error.to_string()))
-}
-
 fn done((): ()) -> StatusCode {
     StatusCode::NO_CONTENT
 }
@@ -121,8 +114,8 @@ async fn resources(State(agent): Agent) -> ApiResult<Json<Resources>> {
 
 /// All that the page and `penstock status` show
 #[utoipa::path(get, path = "/v1/overview", responses((status = 200, body = Overview)))]
-async fn overview(State(agent): Agent) -> ApiResult<Response> {
-    survey(agent, |agent, _| Json(agent.overview()).into_response()).await
+async fn overview(State(served): State<Served>) -> ApiResult<Response> {
+    served.survey(|agent, _| Json(agent.overview()).into_response()).await
 }
 
 /// All slots
@@ -269,8 +262,8 @@ async fn set_debloat(State(agent): Agent, body: Bytes) -> ApiResult<Json<Debloat
 
 /// Metrics, in Prometheus's text format
 #[utoipa::path(get, path = "/metrics", security(()), responses((status = 200, body = String)))]
-async fn metrics(State(agent): Agent) -> ApiResult<Response> {
-    let text = survey(agent, crate::metrics::render).await?;
+async fn metrics(State(served): State<Served>) -> ApiResult<Response> {
+    let text = served.survey(crate::metrics::render).await?;
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
 }
 

@@ -8,14 +8,12 @@ use penstock_netbuf::key_group;
 use super::value::{self, Fields};
 use super::{DEFAULT_GROUP, Group, Input, Lines, Mistake, Stage, suggest};
 use crate::api::{Exchange, Routing};
-use crate::operator::{Registry, Role};
+use crate::operator::{Registry, Role, STAGE_KEYS};
 use crate::text::yaml::{Node, Value};
 
 const STAGES_MAX: usize = 1000;
 /// The parallelism of all stages, added up.
 const SUBTASKS_MAX: u32 = 1 << 18;
-/// The others are the operator's.
-const STAGE_KEYS: [&str; 7] = ["name", "op", "from", "by", "exchange", "parallelism", "group"];
 
 const ROUTINGS: &[(&str, Routing)] = &[
     ("forward", Routing::Forward),

@@ -14,10 +14,8 @@ use std::time::UNIX_EPOCH;
 use prometheus::core::Collector;
 
 use self::exposition::{Exposition, Labels, flink_label};
-pub(crate) use self::process::resident_bytes;
 use self::rates::History;
 use self::tasks::Reading;
-pub(crate) use self::tasks::buffers;
 use crate::api::{Amount, ErrorCode, Overview, Profile, SlotUse};
 use crate::worker::Worker;
 

@@ -6,6 +6,7 @@ use nix::sys::resource::{Resource, UsageWho, getrlimit, getrusage};
 use nix::sys::time::TimeValLike;
 
 use super::exposition::Exposition;
+use crate::procfs;
 
 /// Leaves out what cannot be read, as when no descriptor is left.
 pub(super) fn write(out: &mut Exposition) {
@@ -16,8 +17,8 @@ pub(super) fn write(out: &mut Exposition) {
             "CPU time of the agent and its tasks.",
             cpu.map(|cpu| cpu.num_microseconds() as f64 / 1e6),
         ),
-        ("resident_memory_bytes", "Resident memory.", resident_bytes().map(|bytes| bytes as f64)),
-        ("threads", "Threads.", status("Threads:").map(|threads| threads as f64)),
+        ("resident_memory_bytes", "Resident memory.", procfs::resident_bytes().map(|bytes| bytes as f64)),
+        ("threads", "Threads.", procfs::status("Threads").and_then(|threads| threads.parse().ok())),
         ("open_fds", "Open file descriptors.", fs::read_dir("/proc/self/fd").ok().map(|open| open.count() as f64)),
         (
             "max_fds",
@@ -28,13 +29,4 @@ pub(super) fn write(out: &mut Exposition) {
     for (name, help, value) in values {
         out.family(&format!("penstock_process_{name}"), help, value.map(|value| (Vec::new(), value)));
     }
-}
-
-pub(crate) fn resident_bytes() -> Option<u64> {
-    status("VmRSS:").map(|kib| kib * 1024)
-}
-
-fn status(field: &str) -> Option<u64> {
-    let status = fs::read_to_string("/proc/self/status").ok()?;
-    status.lines().find_map(|line| line.strip_prefix(field))?.split_whitespace().next()?.parse().ok()
 }

@@ -5,7 +5,7 @@ use penstock_netbuf::{Counter, GateCounters, OutputCounters};
 use super::exposition::{Exposition, Labels, flink_label};
 use super::rates::History;
 use crate::api::TaskBuffers;
-use crate::task::TaskMetrics;
+use crate::task::{TaskMetrics, is_debloated};
 
 const FLINK: &str = "flink_taskmanager_job_task_";
 
@@ -120,7 +120,7 @@ impl<'a> Reading<'a> {
         let of_stages = status.stages.iter().flat_map(|stage| [stage.records_in, stage.records_out]);
         let totals: Vec<_> = METERS.iter().map(|meter| (meter.read)(task)).chain(of_stages).collect();
         let rates = history.rates(status.busy_ms + status.idle_ms + status.back_pressured_ms, &totals);
-        Self { task, labels, buffers: buffers(task), totals, rates }
+        Self { task, labels, buffers: task.buffers(), totals, rates }
     }
 
     fn labels_with(&self, more: impl IntoIterator<Item = (&'static str, String)>) -> Labels {
@@ -202,34 +202,6 @@ fn write_operators(out: &mut Exposition, tasks: &[Reading]) {
             out.family(&name, &format!("Records that the stage {verb}{per}."), series);
         }
     }
-}
-
-/// Adds up the pools of a task's gates and partitions.
-pub(crate) fn buffers(task: &TaskMetrics) -> TaskBuffers {
-    let mut buffers = TaskBuffers::default();
-    for gate in task.inputs.iter() {
-        buffers.input_bytes += gate.queued_bytes.get();
-        buffers.exclusive.used += gate.exclusive_used.get();
-        buffers.exclusive.size += gate.exclusive_total.get();
-        buffers.floating.used += gate.floating_used.get();
-        buffers.floating.size += gate.floating_max.get();
-        if is_debloated(gate) {
-            buffers.debloated_size = buffers.debloated_size.max(Some(gate.debloated_size.get()));
-            buffers.time_to_consume_ms = buffers.time_to_consume_ms.max(Some(gate.time_to_consume_ms.get()));
-        }
-    }
-    for partition in &task.outputs {
-        let (held, size) = (partition.held.get(), partition.pool_size.get());
-        buffers.output_bytes += partition.queued_bytes.get();
-        buffers.output.used += held.min(size);
-        buffers.output.size += size;
-        buffers.overdraft += held.saturating_sub(size);
-    }
-    buffers
-}
-
-fn is_debloated(gate: &GateCounters) -> bool {
-    gate.debloated_size.get() > 0
 }
 
 fn gates(task: &TaskMetrics, counter: fn(&GateCounters) -> &Counter) -> u64 {

@@ -11,10 +11,9 @@ use parking_lot::Mutex;
 use penstock_memory::managed::Budget;
 use penstock_netbuf::{Signal, key_group};
 
-use super::{Device, Restored, Result};
+use super::{Console, Device, Restored, Result};
 use crate::api::TaskSpec;
 use crate::slots::Slot;
-use crate::task::Console;
 
 /// What all the operators of one task have in common.
 pub(crate) struct TaskContext {

@@ -27,19 +27,25 @@
 //! }
 //! ```
 
+mod console;
 mod context;
+mod edge;
 mod output;
 mod registry;
 mod settings;
 mod snapshot;
+pub(crate) mod state;
 
 use std::fmt;
 use std::time::Instant;
 
 pub use anyhow::{Error, Result};
 
+pub(crate) use self::console::Console;
 pub(crate) use self::context::{StageMeter, TaskContext};
+pub(crate) use self::edge::{Edge, key_of};
 pub(crate) use self::output::Node;
+pub(crate) use self::settings::STAGE_KEYS;
 pub use self::{
     context::{Context, Waker},
     output::Output,
@@ -114,6 +120,7 @@ pub trait Operator {
 
 /// When an operator next wants [`Operator::poll`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Step {
     /// As soon as possible.
     Again,

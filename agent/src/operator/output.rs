@@ -3,8 +3,7 @@ use std::sync::atomic::Ordering;
 
 use penstock_netbuf::Signal;
 
-use super::{Error, Operator, Result, StageMeter};
-use crate::task::Edge;
+use super::{Edge, Error, Operator, Result, StageMeter};
 
 /// Where an operator's records go: to the stages chained to it, and into result partitions.
 pub struct Output {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::{Map, Value};
 
 use super::{OperatorSpec, SettingError, Settings};
-use crate::{builtin, text};
+use crate::text;
 
 type Parsed = Result<Box<dyn OperatorSpec>, SettingError>;
 type Parser = dyn Fn(&mut Settings<'_>) -> Parsed + Send + Sync;
@@ -16,13 +16,11 @@ pub struct Registry {
     parsers: BTreeMap<String, Arc<Parser>>,
 }
 
-impl Default for Registry {
-    fn default() -> Self {
-        builtin::register(Self { parsers: BTreeMap::new() })
-    }
-}
-
 impl Registry {
+    pub(crate) fn empty() -> Self {
+        Self { parsers: BTreeMap::new() }
+    }
+
     /// Adds an operator, in place of any other of that name.
     ///
     /// `parse` must ask for every setting that it knows: a stage with any other is refused.

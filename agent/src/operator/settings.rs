@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 use crate::{config, text};
 
 /// The keys that every stage has. The job loader reads them; here they only serve as suggestions.
-const STAGE_KEYS: [&str; 7] = ["name", "op", "from", "by", "exchange", "parallelism", "group"];
+pub(crate) const STAGE_KEYS: [&str; 7] = ["name", "op", "from", "by", "exchange", "parallelism", "group"];
 
 /// What is wrong with one key of a stage. The job loader adds the file and line.
 #[derive(Debug, thiserror::Error)]

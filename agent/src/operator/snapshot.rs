@@ -1,7 +1,7 @@
 use std::io::{BufRead, Write};
 
 use super::Result;
-use crate::task::state::{Owner, Section, StateWriter};
+use super::state::{Owner, Section, StateWriter};
 
 /// Takes one operator's state for one checkpoint.
 pub struct Snapshot<'a> {

@@ -1,16 +1,15 @@
 //! Opens the API's port and the metrics port.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
-use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
 
 use crate::config::{Config, keys};
-use crate::http::{self, Access};
+use crate::http::{self, Access, Served};
 use crate::worker::Worker;
 
 /// Serves the API, and gives the URL at which this host reaches it.
-pub(super) fn api(config: &Config, worker: &Arc<Worker>, token: &str) -> Result<String> {
+pub(super) fn api(config: &Config, served: &Served, token: &str) -> Result<String> {
     let configured = config.get(&keys::HTTP_ADDRESS);
     let listener = resolve(&configured).and_then(|address| Ok(http::listen(address)?));
     let listener = listener.with_context(|| format!("cannot listen on {configured:?}; check penstock.http.address"))?;
@@ -18,17 +17,21 @@ pub(super) fn api(config: &Config, worker: &Arc<Worker>, token: &str) -> Result<
     if !is_loopback(address) && tls.is_none() {
         tracing::warn!(%address, "the API is open to the network without TLS, so its token travels in the clear");
     }
-    let data = worker.network.address();
-    if !is_loopback(data) && worker.network.settings().tls.is_none() {
+    let data = served.worker.network.address();
+    if !is_loopback(data) && served.worker.network.settings().tls.is_none() {
         tracing::warn!(address = %data, "the data port is open to the network without TLS; set security.ssl.internal.enabled");
     }
     let url = format!("{}://{}", if tls.is_some() { "https" } else { "http" }, from_this_host(address));
-    tokio::spawn(http::serve(listener, http::router(worker.clone(), access(config, worker, token, address)), tls));
+    tokio::spawn(http::serve(
+        listener,
+        http::router(served.clone(), access(config, &served.worker, token, address)),
+        tls,
+    ));
     Ok(url)
 }
 
 /// Serves metrics alone on the first free port of the range, if one is configured, and gives their URL.
-pub(super) fn metrics(config: &Config, worker: &Arc<Worker>, token: &str) -> Result<Option<String>> {
+pub(super) fn metrics(config: &Config, served: &Served, token: &str) -> Result<Option<String>> {
     let Some(ports) = config.prometheus_ports() else { return Ok(None) };
     let host = config.get(&keys::PROM_HOST);
     let ip = resolve((host.as_str(), 0))
@@ -43,7 +46,7 @@ pub(super) fn metrics(config: &Config, worker: &Arc<Worker>, token: &str) -> Res
     }
     tokio::spawn(http::serve(
         listener,
-        http::metrics_only(worker.clone(), access(config, worker, token, address)),
+        http::metrics_only(served.clone(), access(config, &served.worker, token, address)),
         None,
     ));
     Ok(Some(format!("http://{}/metrics", from_this_host(address))))

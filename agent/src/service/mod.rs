@@ -1,8 +1,6 @@
 //! The agent as a long-lived process: start, reload, drain, stop.
 
 mod listeners;
-pub(crate) mod logging;
-pub(crate) mod state_dir;
 mod systemd;
 
 use std::time::Duration;
@@ -11,10 +9,12 @@ use anyhow::Result;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 
-use self::state_dir::StateDir;
 use crate::api::AgentApi;
 use crate::config::{Config, keys};
+use crate::http::Served;
+use crate::logging;
 use crate::operator::Registry;
+use crate::state_dir::{self, StateDir};
 use crate::worker::{Mode, Worker};
 
 /// For tasks to stop once they are cancelled. One that does not is left to the end of the process.
@@ -40,8 +40,9 @@ pub(crate) async fn run(config: Config, operators: Registry, load: impl Fn() -> 
     let token_file = state_dir::token_file(&config)?;
     let token = state_dir::ensure_token(&token_file)?;
     let worker = Worker::start(&config, operators, Mode::Service(&state_dir.path))?;
-    let url = listeners::api(&config, &worker, &token)?;
-    let metrics = listeners::metrics(&config, &worker, &token)?;
+    let served = Served::new(worker.clone());
+    let url = listeners::api(&config, &served, &token)?;
+    let metrics = listeners::metrics(&config, &served, &token)?;
     let data = worker.info().await?.data;
     state_dir.publish(url.clone(), data.clone(), metrics.clone(), token_file)?;
     tracing::info!(%data, metrics = metrics.map(tracing::field::display), total = %worker.resources.total, "ready at {url}");

@@ -7,7 +7,6 @@
 
 use std::collections::VecDeque;
 
-use penstock_netbuf::wire::DataType;
 use penstock_netbuf::{Alignment, Barrier};
 
 /// What the task owes, in this order.
@@ -56,7 +55,7 @@ impl Aligner {
     /// When to call [`Self::handle_time`].
     pub(super) fn poll_timeout(&self) -> Option<i64> {
         let barrier = &self.pending.as_ref()?.barrier;
-        let timeout = barrier.aligned_timeout.filter(|_| barrier.data_type() == DataType::TimeoutableBarrier)?;
+        let timeout = barrier.aligned_timeout.filter(|_| barrier.is_blocking() && barrier.may_overtake())?;
         Some(barrier.timestamp.saturating_add(timeout.as_millis().try_into().unwrap_or(i64::MAX)))
     }
 
@@ -85,7 +84,7 @@ impl Aligner {
 
     pub(super) fn handle_barrier(&mut self, channel: usize, barrier: &Barrier, now: i64) {
         self.handle_announcement(barrier, now);
-        let blocks = barrier.data_type().is_blocking();
+        let blocks = barrier.is_blocking();
         let Some(pending) = self.pending.as_mut().filter(|pending| pending.barrier.id == barrier.id) else {
             self.actions.extend(blocks.then_some(Action::Resume { channel }));
             return;

@@ -7,9 +7,10 @@ use anyhow::Result;
 use penstock_memory::managed::Budget;
 use penstock_netbuf::Writer;
 
-use super::Edge;
-use super::state::{StateWriter, StoredState};
-use crate::operator::{Commit, Context, Node, Operator, OperatorSpec, Output, Snapshot, StageMeter, Step, TaskContext};
+use crate::operator::state::{StateWriter, StoredState};
+use crate::operator::{
+    Commit, Context, Edge, Node, Operator, OperatorSpec, Output, Snapshot, StageMeter, Step, TaskContext,
+};
 
 /// A stage that is ready to be opened.
 pub(super) struct Stage {

@@ -8,15 +8,14 @@ use std::time::Instant;
 
 use anyhow::Result;
 use nix::unistd::{AccessFlags, access};
-use penstock_netbuf::wire::DataType;
 use penstock_netbuf::{Alignment, Barrier, Event, InFlight, Inputs, key_group};
 
 use super::chain::Chain;
 use super::handle::Handle;
-use super::state::{Owner, Port, Section, StateWriter, Wiring};
 use super::wall_clock_ms;
 use crate::api::{Change, CheckpointTimes, TaskSnapshot, TaskSpec};
 use crate::operator::Permanent;
+use crate::operator::state::{Owner, Port, Section, StateWriter, Wiring};
 
 /// Flink puts this before the URI of a savepoint's directory.
 const LOCATION_MAGIC: [u8; 4] = [0x05, 0x5f, 0x3f, 0x18];
@@ -76,7 +75,7 @@ impl Checkpointer {
         }
         chain.drain()?;
         // The barrier leaves first, so that tasks downstream store their state while this one does.
-        let may_overtake = matches!(barrier.data_type(), DataType::PriorityEvent | DataType::TimeoutableBarrier);
+        let may_overtake = barrier.may_overtake();
         let event = Event::Barrier(barrier);
         chain.each_edge(|edge| Ok(edge.writer.send_event(&event)?))?;
         let own_groups = key_group::range(spec.subtask, spec.key_groups, spec.parallelism);

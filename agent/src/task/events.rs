@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::totals::Totals;
-use crate::api::{Event, EventPage};
+use crate::api::{Event, EventPage, long_poll};
 
 const EVENTS_MAX: usize = 65_536;
 /// A client that is further behind has lost its leases too.
@@ -75,7 +75,7 @@ impl EventLog {
             after = page.cursor;
             (page.missed || !page.events.is_empty()).then_some(page)
         };
-        let page = super::long_poll(&self.appended, wait, attempt).await;
+        let page = long_poll(&self.appended, wait, attempt).await;
         page.unwrap_or(EventPage { events: Vec::new(), cursor: after, missed: false })
     }
 }

@@ -11,13 +11,12 @@ use parking_lot::Mutex;
 use penstock_netbuf::{Barrier, InputMetrics, OutputMetrics, PartitionId, Signal};
 use tokio::sync::Notify;
 
-use super::Console;
 use super::events::EventLog;
 use crate::api::{
     ApiError, ApiResult, Change, CheckpointTimes, ErrorCode, Event, Failure, StageCounters, TaskSpec, TaskState,
     TaskStatus,
 };
-use crate::operator::StageMeter;
+use crate::operator::{Console, StageMeter};
 
 /// Besides one for each channel, whose producer may be located late.
 const ORDERS_MAX: usize = 1024;

@@ -4,11 +4,12 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, Result, bail};
 use penstock_netbuf::element::{self, Element};
-use penstock_netbuf::{Event, Input, Inputs, Records, Signal, WatermarkValve};
+use penstock_netbuf::{Event, Input, Inputs, Records, Signal};
 
 use super::alignment::Aligner;
 use super::chain::Chain;
 use super::wall_clock_ms;
+use super::watermarks::WatermarkValve;
 use crate::api::{Exchange, InputSpec, RecordFormat};
 
 pub(super) struct Inlet {
@@ -102,7 +103,7 @@ impl Inlet {
                 bail!("a Java producer restored data in flight at another parallelism; rescale from a savepoint")
             }
             // Restored data needs no order between channels, so nothing has to wait for the others.
-            event if event.data_type().is_blocking() => self.inputs.resume(channel),
+            event if event.is_blocking() => self.inputs.resume(channel),
             _ => {}
         }
         Ok(())

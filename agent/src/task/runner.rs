@@ -21,9 +21,9 @@ use super::chain::{Chain, Stage, earlier};
 use super::checkpointer::{self, Checkpointer};
 use super::handle::{Handle, Order, Waiting};
 use super::inlet::Inlet;
-use super::state::StoredState;
 use super::wall_clock_ms;
 use crate::api::{Change, Exchange, Failure};
+use crate::operator::state::StoredState;
 use crate::operator::{Commit, Permanent, TaskContext};
 
 /// All that a task holds. It is dropped before the task's end is reported.

@@ -10,17 +10,17 @@ use anyhow::Context;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use penstock_memory::ConsumerWeights;
-use penstock_netbuf::{Event, InputMetrics, Network, OutputMetrics, Signal};
+use penstock_netbuf::{Event, Network, Signal};
 
-use super::Console;
 use super::blueprint::{self, Blueprint};
 use super::events::EventLog;
 use super::handle::{Handle, Order};
 use super::inlet::Inlet;
 use super::runner::Runner;
 use super::totals::Totals;
+use super::usage::TaskMetrics;
 use crate::api::{ApiError, ApiResult, Command, ErrorCode, EventPage, Put, TaskSpec, TaskStatus, check_id};
-use crate::operator::{Registry, TaskContext};
+use crate::operator::{Console, Registry, TaskContext};
 use crate::slots::Slot;
 
 /// Ended tasks count too, until they are removed.
@@ -33,14 +33,6 @@ pub(crate) struct Environment {
     pub(crate) spill_dir: PathBuf,
     pub(crate) weights: ConsumerWeights,
     pub(crate) exec_enabled: bool,
-}
-
-/// A running task, for a scrape.
-pub(crate) struct TaskMetrics {
-    pub(crate) status: TaskStatus,
-    pub(crate) waits_for_output: bool,
-    pub(crate) inputs: InputMetrics,
-    pub(crate) outputs: Vec<OutputMetrics>,
 }
 
 pub(crate) struct Tasks {

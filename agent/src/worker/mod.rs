@@ -23,11 +23,11 @@ use self::slots::Holding;
 use crate::api::ErrorCode;
 use crate::config::{Config, WorkerResources, keys};
 use crate::external::ExternalResources;
-use crate::metrics::Metrics;
 use crate::operator::Registry;
 use crate::process::Supervisor;
 use crate::slots::SlotTable;
 use crate::task::{Environment, Tasks};
+use crate::tls;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Mode<'a> {
@@ -45,8 +45,6 @@ pub(crate) struct Worker {
     pub(crate) tasks: Tasks,
     pub(crate) network: Network,
     pub(crate) managed: ManagedMemory,
-    /// Scrapes take turns, so that a crowd of them costs one thread.
-    pub(crate) metrics: Arc<tokio::sync::Mutex<Metrics>>,
     pub(crate) started_at: SystemTime,
     started: Instant,
     run: String,
@@ -72,10 +70,10 @@ impl Worker {
         let external = ExternalResources::start(config)?;
         let tmp_dir = config.tmp_dir();
         fs::create_dir_all(&tmp_dir).and_then(|()| tempfile::tempfile_in(&tmp_dir)).with_context(|| {
- format!("cannot make spill and shuffle files in {}; check io.tmp.dirs", tmp_dir.display())
-})?;
+            format!("cannot make spill and shuffle files in {}; check io.tmp.dirs", tmp_dir.display())
+        })?;
 
-        let mut settings = config.network_settings()?;
+        let mut settings = config.network_settings(tls::data_port(config)?)?;
         if let Mode::Embedded = mode {
             // All its channels are local, and the configured port may be that of this host's service.
             (settings.bind, settings.fallback_ports, settings.advertised) = (([127, 0, 0, 1], 0).into(), None, None);
@@ -100,7 +98,6 @@ impl Worker {
             tasks: Tasks::new(environment),
             network,
             managed: ManagedMemory::new(resources.total.managed),
-            metrics: Arc::default(),
             started_at: SystemTime::now(),
             started: Instant::now(),
             run: format!("{:016x}", fastrand::u64(..)),

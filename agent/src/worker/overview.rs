@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::Worker;
 use super::slots::describe;
 use crate::api::*;
-use crate::metrics;
+use crate::procfs;
 
 impl Worker {
     pub(crate) fn overview(&self) -> Overview {
@@ -17,7 +17,7 @@ impl Worker {
             each.collect()
         };
         let running = self.tasks.metrics();
-        let mut buffers: HashMap<_, _> = running.iter().map(|task| (&task.status.id, metrics::buffers(task))).collect();
+        let mut buffers: HashMap<_, _> = running.iter().map(|task| (&task.status.id, task.buffers())).collect();
         let with_buffers =
             |status: TaskStatus| TaskUse { buffers: buffers.remove(&status.id).unwrap_or_default(), status };
         let devices = self.external.holders().into_iter().map(|device| DeviceShares {
@@ -32,7 +32,7 @@ impl Worker {
             uptime_ms: self.started.elapsed().as_millis() as u64,
             resources: self.balance(),
             memory: self.memory_parts(),
-            resident_bytes: metrics::resident_bytes(),
+            resident_bytes: procfs::resident_bytes(),
             debloat_target_ms: debloat.enabled.then_some(debloat.target.as_millis() as u64),
             slots,
             tasks: self.tasks.list(None).into_iter().map(with_buffers).collect(),

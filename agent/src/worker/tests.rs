@@ -1,5 +1,7 @@
 //! Tasks on a real worker, with operators and neighbours that the tests control.
 
+use std::io::Write;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,9 +11,12 @@ use penstock_netbuf::{self as netbuf, Input, PartitionId, Signal};
 use serde_json::{Value, json};
 
 use super::{Mode, Worker};
-use crate::api::{AgentApi, Change, ErrorCode, SlotRequest, TaskSpec, TaskState, TaskStatus};
+use crate::api::{AgentApi, Change, Command, ErrorCode, SlotRequest, TaskSpec, TaskState, TaskStatus};
 use crate::config::Config;
-use crate::operator::{Context, MemoryUse, Operator, OperatorSpec, Output, Registry, Result, Traits};
+use crate::operator::{
+    Context, MemoryUse, Operator, OperatorSpec, Output, Registry, Result, Role, SettingError, Settings, Snapshot,
+    Traits,
+};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -38,9 +43,15 @@ impl<F: Fn(&mut Context) -> Result<()>> Operator for Scripted<(F, Context)> {
 async fn start(
     script: impl Fn(&mut Context) -> Result<()> + Clone + Send + Sync + 'static,
 ) -> (Arc<Worker>, tempfile::TempDir) {
+    start_with(move |_| Ok(Box::new(Scripted(script.clone())))).await
+}
+
+async fn start_with(
+    parse: impl Fn(&mut Settings<'_>) -> Result<Box<dyn OperatorSpec>, SettingError> + Send + Sync + 'static,
+) -> (Arc<Worker>, tempfile::TempDir) {
     let scratch = tempfile::tempdir().unwrap();
     let keys = [format!("io.tmp.dirs={}", scratch.path().display()), "taskmanager.memory.process.size=1g".into()];
-    let operators = Registry::default().with("scripted", move |_| Ok(Box::new(Scripted(script.clone()))));
+    let operators = Registry::default().with("scripted", parse);
     let worker = Worker::start(&Config::load(None, &keys).unwrap(), operators, Mode::Embedded).unwrap();
     worker.put_slot("slot", SlotRequest::default()).await.unwrap();
     (worker, scratch)
@@ -176,5 +187,47 @@ async fn watermarks_pass_as_the_minimum_of_the_active_inputs_and_records_keep_th
     assert_eq!(send(1, Element::WatermarkStatus { idle: true }), "Watermark(10)");
     assert_eq!(send(0, Element::Watermark(20)), "Watermark(20)");
     assert_eq!(send(0, Element::WatermarkStatus { idle: true }), "WatermarkStatus { idle: true }");
+    worker.shutdown().await;
+}
+
+/// A source whose snapshot is followed by the deletion of this directory, as when a JobManager gives a checkpoint up.
+struct Undermined(PathBuf);
+
+impl OperatorSpec for Undermined {
+    fn traits(&self) -> Traits {
+        Traits::new(Role::Source)
+    }
+
+    fn open(&self, _context: Context) -> Result<Box<dyn Operator>> {
+        Ok(Box::new(Self(self.0.clone())))
+    }
+}
+
+impl Operator for Undermined {
+    fn snapshot(&mut self, snapshot: &mut Snapshot<'_>) -> Result<()> {
+        snapshot.section(0)?.write_all(b"state")?;
+        if self.0.exists() {
+            std::fs::remove_dir_all(&self.0)?;
+        }
+        Ok(())
+    }
+}
+
+#[tokio::test]
+async fn a_task_whose_checkpoint_directory_is_deleted_declines_and_takes_the_next() {
+    let directory = tempfile::tempdir().unwrap();
+    let doomed = directory.path().join("chk-1");
+    let (worker, _scratch) = start_with(move |_| Ok(Box::new(Undermined(doomed.clone())))).await;
+    let spec = task(json!([{"name": "mine", "op": "scripted"}]), json!([]), json!([]));
+    worker.deploy("t", TaskSpec { checkpoint_dir: Some(directory.path().into()), ..spec }).await.unwrap();
+    let checkpoint = async |id| {
+        let (mut barrier, cursor) = (Vec::new(), worker.tasks.event_cursor());
+        netbuf::Event::Barrier(netbuf::Barrier::checkpoint(id, 0, netbuf::Alignment::Aligned)).encode(&mut barrier);
+        worker.command("t", Command::Trigger { barrier: hex::encode(barrier) }).await.unwrap();
+        worker.events(cursor, None, PATIENCE).await.unwrap().events.remove(0).change
+    };
+    let first = checkpoint(1).await;
+    assert!(matches!(&first, Change::Declined { reason, .. } if reason.contains("deleted")), "{first:?}");
+    assert!(matches!(checkpoint(2).await, Change::Snapshot { .. }));
     worker.shutdown().await;
 }

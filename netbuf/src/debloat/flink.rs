@@ -142,8 +142,7 @@ mod tests {
     use super::*;
 
     fn traces(with: &str) -> Vec<Value> {
-        let cases =
-            include_str!("../../tests/golden/debloat.jsonl").lines().map(|line| serde_json::from_str(line).unwrap());
+        let cases = include_str!("../../golden/debloat.jsonl").lines().map(|line| serde_json::from_str(line).unwrap());
         cases.filter(|case: &Value| case[with].is_array() && case["expect"].is_array()).collect()
     }
 

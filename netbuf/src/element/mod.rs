@@ -106,7 +106,7 @@ impl<'a> Element<'a> {
 
     /// Appends the element, without a length. A record with an empty value gives the head for any value.
     #[inline]
-    pub fn encode(&self, out: &mut impl BufMut) {
+    pub fn encode(&self, out: &mut Vec<u8>) {
         match *self {
             Self::Record { timestamp: None, value } => {
                 out.put_u8(RECORD);

@@ -26,7 +26,7 @@ const COMPRESSION_RATIO_MAX: usize = 256;
 pub enum Input<'a> {
     /// At least one record.
     Records(Records<'a>),
-    /// An event. If its type is a blocking one, the channel stops until [`Inputs::resume`].
+    /// An event. If it [is blocking](Event::is_blocking), the channel stops until [`Inputs::resume`].
     Event {
         /// The index of the channel, counted across all gates.
         channel: usize,

@@ -9,7 +9,7 @@ use super::Doorbell;
 use super::subpartition::{Allowance, Item, Outgoing, Subpartition};
 use crate::arena::Pool;
 use crate::segment::Segment;
-use crate::wire::{ChannelId, DataType, RemoteError};
+use crate::wire::{ChannelId, RemoteError};
 use crate::{DebloatPolicy, Error, Event, InFlight, OutputMetrics, Signal};
 
 /// Events cost no credit, so a writer of nothing else is held up by their number.
@@ -178,8 +178,8 @@ impl Partition {
 
     /// Finishes every open buffer and queues the event behind it, or in front of all.
     pub(super) fn push_event(&self, event: &Event) {
-        let checkpoint = match (event, event.data_type()) {
-            (Event::Barrier(barrier), DataType::PriorityEvent | DataType::TimeoutableBarrier) => Some(barrier.id),
+        let checkpoint = match event {
+            Event::Barrier(barrier) if barrier.may_overtake() => Some(barrier.id),
             _ => None,
         };
         self.change_all(|index, outlet, capture| {

@@ -8,7 +8,7 @@ use super::*;
 use crate::wire::{DataType, compression};
 
 const SEGMENT_BYTES: usize = 4096;
-const VERSION_1: &[u8] = include_bytes!("../../tests/golden/shuffle-file-v1");
+const VERSION_1: &[u8] = include_bytes!("../../golden/shuffle-file-v1");
 
 type Buffer = (DataType, Vec<u8>);
 

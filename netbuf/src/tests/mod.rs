@@ -4,7 +4,9 @@ mod blocking;
 mod connections;
 mod credit;
 mod debloat;
+mod peers;
 mod pools;
+mod records;
 mod simulation;
 
 use std::net::SocketAddr;
@@ -13,6 +15,8 @@ use std::time::{Duration, Instant};
 use crate::*;
 
 const SEGMENT: usize = 1024;
+/// Only ends a test that would otherwise hang.
+const PATIENCE: Duration = Duration::from_secs(120);
 
 fn settings(segments: usize) -> NetworkSettings {
     NetworkSettings { segments, segment_size: SEGMENT, flush_interval: None, ..NetworkSettings::default() }
@@ -22,9 +26,8 @@ fn start(settings: NetworkSettings) -> Network {
     Network::start(settings).unwrap()
 }
 
-/// Only ends a test that would otherwise hang.
 fn patience() -> Instant {
-    Instant::now() + Duration::from_secs(60)
+    Instant::now() + PATIENCE
 }
 
 #[track_caller]

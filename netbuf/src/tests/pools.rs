@@ -15,7 +15,6 @@ fn pool_sizes_follow_the_settings() {
     buffers.required_per_gate_max = Some(1);
     assert_eq!(buffers.gate(Exchange::Pipelined, 100), Buffers { min: 1, max: 208 });
     assert_eq!(buffers.exclusive(Exchange::Pipelined, 100), 0);
-    assert_eq!(buffers_for_link(320e6, Duration::from_millis(1), 32 << 10), 10);
 }
 
 #[test]

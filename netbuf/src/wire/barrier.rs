@@ -72,8 +72,18 @@ impl Barrier {
         Self { alignment: Alignment::Unaligned, aligned_timeout: None, ..self.clone() }
     }
 
-    /// The type of the buffer that carries this barrier.
-    pub fn data_type(&self) -> DataType {
+    /// Whether its channel stops after it, until [`Inputs::resume`](crate::Inputs::resume).
+    pub fn is_blocking(&self) -> bool {
+        self.data_type().is_blocking()
+    }
+
+    /// Whether it overtakes data in flight, at once or after its timeout. That of a savepoint never does.
+    pub fn may_overtake(&self) -> bool {
+        matches!(self.data_type(), DataType::PriorityEvent | DataType::TimeoutableBarrier)
+    }
+
+    /// The type of the buffer that carries it.
+    pub(crate) fn data_type(&self) -> DataType {
         let savepoint = !matches!(self.kind, BarrierKind::Checkpoint | BarrierKind::FullCheckpoint);
         match self.alignment {
             Alignment::AtLeastOnce => DataType::Event,

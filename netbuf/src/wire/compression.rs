@@ -8,7 +8,7 @@ const PREFIX_BYTES: usize = 8;
 /// Compresses `data` in `scratch` and returns the result, or `None` if it would be no smaller.
 ///
 /// `scratch` grows to a little more than `data`; pass the same one each time.
-pub fn compress<'a>(data: &[u8], scratch: &'a mut Vec<u8>) -> Option<&'a [u8]> {
+pub(crate) fn compress<'a>(data: &[u8], scratch: &'a mut Vec<u8>) -> Option<&'a [u8]> {
     let room = PREFIX_BYTES + lz4_flex::block::get_maximum_output_size(data.len());
     if scratch.len() < room {
         scratch.resize(room, 0);
@@ -20,7 +20,7 @@ pub fn compress<'a>(data: &[u8], scratch: &'a mut Vec<u8>) -> Option<&'a [u8]> {
 }
 
 /// Restores a compressed buffer, or one part of it, at the start of `out`, and returns its length.
-pub fn decompress(compressed: &[u8], out: &mut [u8]) -> Result<usize, WireError> {
+pub(crate) fn decompress(compressed: &[u8], out: &mut [u8]) -> Result<usize, WireError> {
     let mut fields = Cursor::new(compressed, "compressed buffer");
     let block_bytes = u32::from_le_bytes(fields.array()?) as usize;
     let original_bytes = u32::from_le_bytes(fields.array()?) as usize;
@@ -28,6 +28,6 @@ pub fn decompress(compressed: &[u8], out: &mut [u8]) -> Result<usize, WireError>
     WireError::check_limit("decompressed buffer (taskmanager.memory.segment-size)", original_bytes, out.len())?;
     match lz4_flex::block::decompress_into(fields.rest(), &mut out[..original_bytes]) {
         Ok(written) if written == original_bytes => Ok(written),
-        _ => Err(WireError::Compression),
+        _ => Err(WireError::compression()),
     }
 }

@@ -20,12 +20,12 @@ impl<'a> Cursor<'a> {
 
     #[inline]
     pub(crate) fn take(&mut self, count: usize) -> Result<&'a [u8], WireError> {
-        self.rest.split_off(..count).ok_or(WireError::Truncated(self.what))
+        self.rest.split_off(..count).ok_or_else(|| WireError::truncated(self.what))
     }
 
     #[inline]
     pub(crate) fn array<const N: usize>(&mut self) -> Result<[u8; N], WireError> {
-        let (first, rest) = self.rest.split_first_chunk().ok_or(WireError::Truncated(self.what))?;
+        let (first, rest) = self.rest.split_first_chunk().ok_or_else(|| WireError::truncated(self.what))?;
         self.rest = rest;
         Ok(*first)
     }

@@ -3,8 +3,7 @@ use super::WireError;
 /// What a buffer holds, and so how flow control treats it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
-#[non_exhaustive]
-pub enum DataType {
+pub(crate) enum DataType {
     /// Record bytes.
     Data = 1,
     /// An event without a type of its own.
@@ -36,19 +35,19 @@ pub enum DataType {
 impl DataType {
     /// Whether the buffer holds record bytes, and so costs a credit. All others hold an event and cost none.
     #[inline]
-    pub fn is_data(self) -> bool {
+    pub(crate) fn is_data(self) -> bool {
         matches!(self, Self::Data | Self::DataWithClearEnd)
     }
 
     /// Whether the buffer jumps the queues at both ends.
     #[inline]
-    pub fn is_priority(self) -> bool {
+    pub(crate) fn is_priority(self) -> bool {
         self == Self::PriorityEvent
     }
 
     /// Whether the channel stops after this buffer until the consumer resumes it.
     #[inline]
-    pub fn is_blocking(self) -> bool {
+    pub(crate) fn is_blocking(self) -> bool {
         matches!(
             self,
             Self::AlignedBarrier | Self::TimeoutableBarrier | Self::RecoveryCompletion | Self::AlignedWatermark

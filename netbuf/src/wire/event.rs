@@ -78,8 +78,13 @@ pub enum WatermarkValue {
 }
 
 impl Event {
-    /// The type of the buffer that carries this event, which tells whether it has priority and whether it blocks.
-    pub fn data_type(&self) -> DataType {
+    /// Whether its channel stops after it, until [`Inputs::resume`](crate::Inputs::resume).
+    pub fn is_blocking(&self) -> bool {
+        self.data_type().is_blocking()
+    }
+
+    /// The type of the buffer that carries it.
+    pub(crate) fn data_type(&self) -> DataType {
         match self {
             Self::Barrier(barrier) => barrier.data_type(),
             Self::EndOfPartition => DataType::EndOfPartition,
@@ -93,7 +98,7 @@ impl Event {
     }
 
     /// Appends the payload of this event's buffer.
-    pub fn encode(&self, out: &mut impl BufMut) {
+    pub fn encode(&self, out: &mut Vec<u8>) {
         match self {
             Self::EndOfPartition => out.put_i32(0),
             Self::Barrier(barrier) => {

@@ -35,11 +35,11 @@ pub(super) fn peek_header(bytes: &[u8]) -> Result<Option<(u8, usize)>, WireError
     };
     let magic = u32::from_be_bytes([m0, m1, m2, m3]);
     if magic != MAGIC {
-        return Err(WireError::Magic(magic));
+        return Err(WireError::magic(magic));
     }
     let length = u32::from_be_bytes([l0, l1, l2, l3]) as usize;
     if length < HEADER_BYTES {
-        return Err(WireError::Length { what: "frame", expected: HEADER_BYTES, found: length });
+        return Err(WireError::length("frame", HEADER_BYTES, length));
     }
     Ok(Some((id, length)))
 }

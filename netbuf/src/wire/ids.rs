@@ -4,11 +4,11 @@ use std::str::FromStr;
 
 /// Names one input channel on a connection. The consumer picks it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ChannelId(pub [u8; 16]);
+pub(crate) struct ChannelId(pub(crate) [u8; 16]);
 
 impl ChannelId {
     /// A new id that no other channel, in this process or another, is likely to have.
-    pub fn random() -> Self {
+    pub(crate) fn random() -> Self {
         Self(random_bytes())
     }
 }

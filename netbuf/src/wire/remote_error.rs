@@ -21,17 +21,16 @@ const MAX_MESSAGE_BYTES: usize = 8 << 10;
 /// A failure that a producer reports to a consumer. On the wire it is a serialized Java exception.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
-pub struct RemoteError {
+pub(crate) struct RemoteError {
     /// What a consumer should make of it.
-    pub kind: RemoteErrorKind,
+    pub(crate) kind: RemoteErrorKind,
     /// The cause in words, with those of the exceptions behind it. It is the peer's text: escape it for display.
-    pub message: String,
+    pub(crate) message: String,
 }
 
 /// The classes of [`RemoteError`] that consumers treat differently.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum RemoteErrorKind {
+pub(crate) enum RemoteErrorKind {
     /// The producer does not have the partition, or not yet. The request may be repeated.
     PartitionNotFound,
     /// The producer had the partition and released it. Flink reads this as `PartitionNotFound`, and never sends it.
@@ -44,7 +43,7 @@ pub enum RemoteErrorKind {
 
 impl RemoteError {
     /// An error of `kind`, explained by `message`.
-    pub fn new(kind: RemoteErrorKind, message: impl Into<String>) -> Self {
+    pub(crate) fn new(kind: RemoteErrorKind, message: impl Into<String>) -> Self {
         Self { kind, message: message.into() }
     }
 
@@ -76,7 +75,7 @@ impl RemoteError {
         let channel = match address {
             [0] => None,
             [1, id @ ..] if let Ok(id) = id.try_into() => Some(ChannelId(id)),
-            _ => return Err(WireError::Truncated("address of an error frame")),
+            _ => return Err(WireError::truncated("address of an error frame")),
         };
         let error = match message.strip_prefix(RELEASED_PREFIX) {
             Some(why) if class == PARTITION_NOT_FOUND.name => Self::new(RemoteErrorKind::PartitionReleased, why),

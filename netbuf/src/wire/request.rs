@@ -11,7 +11,7 @@ const TASK_EVENT_OVERHEAD: usize = 89;
 /// A message from a consumer to a producer.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[allow(missing_docs, reason = "each variant's text explains its fields")]
-pub enum Request {
+pub(crate) enum Request {
     /// Opens `channel` to `subpartitions` of `partition`, with `credit` to begin with. Success is not acknowledged.
     Partition { channel: ChannelId, partition: PartitionId, subpartitions: RangeInclusive<u32>, credit: u32 },
     /// Sends an encoded [`Event`](super::Event) against the flow of data. Only Flink's batch iterations do.
@@ -34,7 +34,7 @@ pub enum Request {
 
 impl Request {
     /// Appends the whole frame.
-    pub fn encode(&self, out: &mut impl BufMut) {
+    pub(crate) fn encode(&self, out: &mut impl BufMut) {
         let channel = match self {
             Self::Partition { channel, partition, subpartitions, credit } => {
                 put_fixed_header(out, frame::PARTITION_REQUEST);
@@ -87,13 +87,13 @@ impl Request {
     /// Reads the first frame of `bytes` and returns it with its length, or `None` if more bytes are needed.
     ///
     /// It never needs more than [`MAX_REQUEST_FRAME_BYTES`].
-    pub fn decode(bytes: &[u8]) -> Result<Option<(Self, usize)>, WireError> {
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Option<(Self, usize)>, WireError> {
         let Some((id, length)) = frame::peek_header(bytes)? else { return Ok(None) };
         WireError::check_limit("request frame", length, MAX_REQUEST_FRAME_BYTES)?;
         match fixed_frame_bytes(id) {
             Some(expected) => WireError::check_length("request frame", expected, length)?,
             None if id == frame::TASK_EVENT_REQUEST => {}
-            None => return Err(WireError::MessageId { id, sender: "consumer" }),
+            None => return Err(WireError::message_id(id, "consumer")),
         }
         let Some(body) = bytes.get(HEADER_BYTES..length) else { return Ok(None) };
         Ok(Some((Self::decode_body(id, body)?, length)))
@@ -132,7 +132,7 @@ impl Request {
                 segment: fields.count("segment id")?,
                 channel: channel(fields)?,
             },
-            _ => return Err(WireError::MessageId { id, sender: "consumer" }),
+            _ => return Err(WireError::message_id(id, "consumer")),
         })
     }
 }

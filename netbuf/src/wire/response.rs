@@ -10,7 +10,7 @@ const BACKLOG_FRAME_BYTES: usize = 29;
 
 /// A message from a producer to a consumer.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Response {
+pub(crate) enum Response {
     /// The start of a buffer's frame. [`BufferHeader::body_bytes`] more bytes follow, which the caller moves
     /// itself, so that a payload goes between a segment and the socket without a copy.
     Buffer(BufferHeader),
@@ -32,28 +32,28 @@ pub enum Response {
 
 /// All of a buffer's frame up to its part sizes and payload.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct BufferHeader {
+pub(crate) struct BufferHeader {
     /// The channel that the buffer belongs to.
-    pub channel: ChannelId,
+    pub(crate) channel: ChannelId,
     /// The subpartition that was requested, or `None` when a range is served.
-    pub subpartition: Option<u32>,
+    pub(crate) subpartition: Option<u32>,
     /// How many buffers a blocking partition packed into the payload; 0 for a single, plain one.
-    pub parts: u32,
+    pub(crate) parts: u32,
     /// Counts the channel's buffers, events included, from 0, and wraps.
-    pub sequence: u32,
+    pub(crate) sequence: u32,
     /// How many data buffers are queued behind this one.
-    pub backlog: u32,
+    pub(crate) backlog: u32,
     /// What the payload, or each of its parts, holds.
-    pub data_type: DataType,
+    pub(crate) data_type: DataType,
     /// Whether the payload, or each of its parts, is [compressed](super::compression).
-    pub compressed: bool,
+    pub(crate) compressed: bool,
     /// The payload's length.
-    pub size: u32,
+    pub(crate) size: u32,
 }
 
 impl Response {
     /// Appends the whole frame or, for a buffer, its header.
-    pub fn encode(&self, out: &mut impl BufMut) {
+    pub(crate) fn encode(&self, out: &mut impl BufMut) {
         match self {
             Self::Buffer(header) => out.put_slice(&header.encode()),
             Self::Backlog { channel, backlog } => {
@@ -73,7 +73,7 @@ impl Response {
     ///
     /// It needs at most [`BufferHeader::BYTES`], but for an error, which may take [`MAX_ERROR_FRAME_BYTES`].
     #[inline]
-    pub fn decode(bytes: &[u8]) -> Result<Option<(Self, usize)>, WireError> {
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Option<(Self, usize)>, WireError> {
         match frame::peek_header(bytes)? {
             Some((frame::BUFFER_RESPONSE, length)) => {
                 Ok(BufferHeader::decode(bytes, length)?.map(|header| (Self::Buffer(header), BufferHeader::BYTES)))
@@ -87,7 +87,7 @@ impl Response {
         match id {
             frame::BACKLOG_ANNOUNCEMENT => WireError::check_length("backlog frame", BACKLOG_FRAME_BYTES, length)?,
             frame::ERROR_RESPONSE => WireError::check_limit("error frame", length, MAX_ERROR_FRAME_BYTES)?,
-            _ => return Err(WireError::MessageId { id, sender: "producer" }),
+            _ => return Err(WireError::message_id(id, "producer")),
         }
         let Some(body) = bytes.get(HEADER_BYTES..length) else { return Ok(None) };
         Ok(Some(if id == frame::ERROR_RESPONSE {
@@ -102,30 +102,30 @@ impl Response {
 
 impl BufferHeader {
     /// The length of an encoded header.
-    pub const BYTES: usize = 47;
+    pub(crate) const BYTES: usize = 47;
 
     /// The length of the table of part sizes that lies between the header and the payload.
     #[inline]
-    pub fn part_table_bytes(&self) -> usize {
+    pub(crate) fn part_table_bytes(&self) -> usize {
         4 * self.parts as usize
     }
 
     /// How many bytes of the frame follow the header: the table of part sizes, then the payload.
     #[inline]
-    pub fn body_bytes(&self) -> usize {
+    pub(crate) fn body_bytes(&self) -> usize {
         self.part_table_bytes() + self.size as usize
     }
 
     /// The sequence number of the channel's next frame: each part takes one.
     #[inline]
-    pub fn next_sequence(&self) -> u32 {
+    pub(crate) fn next_sequence(&self) -> u32 {
         self.sequence.wrapping_add(self.parts.max(1))
     }
 
     /// The lengths of the payload's parts, from the table that follows the header. They add up to `size`.
     ///
     /// A plain buffer has an empty table and one part.
-    pub fn part_sizes<'a>(&self, table: &'a [u8]) -> Result<impl Iterator<Item = usize> + use<'a>, WireError> {
+    pub(crate) fn part_sizes<'a>(&self, table: &'a [u8]) -> Result<impl Iterator<Item = usize> + use<'a>, WireError> {
         WireError::check_length("table of part sizes", self.part_table_bytes(), table.len())?;
         let whole = (self.parts == 0).then_some(self.size as usize);
         let sizes = table.as_chunks().0.iter().map(|&size| u32::from_be_bytes(size) as usize).chain(whole);
@@ -135,7 +135,7 @@ impl BufferHeader {
 
     /// The header's bytes.
     #[inline]
-    pub fn encode(&self) -> [u8; Self::BYTES] {
+    pub(crate) fn encode(&self) -> [u8; Self::BYTES] {
         let mut bytes = [0; Self::BYTES];
         bytes[..4].copy_from_slice(&((Self::BYTES + self.body_bytes()) as u32).to_be_bytes());
         bytes[4..8].copy_from_slice(&frame::MAGIC.to_be_bytes());
@@ -154,7 +154,7 @@ impl BufferHeader {
     #[inline]
     fn decode(bytes: &[u8], frame_bytes: usize) -> Result<Option<Self>, WireError> {
         if frame_bytes < Self::BYTES {
-            return Err(WireError::Length { what: "buffer frame", expected: Self::BYTES, found: frame_bytes });
+            return Err(WireError::length("buffer frame", Self::BYTES, frame_bytes));
         }
         WireError::check_limit("buffer frame", frame_bytes, Self::BYTES + 4 * MAX_PARTS + MAX_DATA_BYTES)?;
         let Some(fields) = bytes.get(HEADER_BYTES..Self::BYTES) else { return Ok(None) };

@@ -22,10 +22,10 @@ use self::partial::Partial;
 use self::tally::Tally;
 use super::Parsed;
 use super::spill::{Layout, Memory, Store};
+use crate::operator::key_of;
 use crate::operator::{
     Context, MemoryUse, Operator, OperatorSpec, Output, Result, SettingError, Settings, Snapshot, Step, Traits,
 };
-use crate::task::key_of;
 
 /// An entry is a key and its [`Tally`].
 const LAYOUT: Layout = Layout { op: "count", version: 1 };

@@ -10,8 +10,8 @@ use super::table::Table;
 use super::tally::Tally;
 use super::{Line, Timer, slot};
 use crate::builtin::spill::Memory;
+use crate::operator::key_of;
 use crate::operator::{Context, Operator, Output, Result, Step};
-use crate::task::key_of;
 
 /// Lets the table double to 4 MiB, or 131,000 short keys.
 const MEMORY_MAX: u64 = 7 << 20;

@@ -5,7 +5,7 @@
 
 use anyhow::{Result, bail, ensure};
 
-use crate::task::RECORD_BYTES_MAX;
+use crate::api::RECORD_BYTES_MAX;
 
 const HEADER_BYTES: usize = 5;
 const STATE_BYTES_MAX: usize = 16 << 20;

@@ -4,8 +4,8 @@ use std::io::{self, Read};
 
 use anyhow::Result;
 
+use crate::api::RECORD_BYTES_MAX;
 use crate::operator::Output;
-use crate::task::RECORD_BYTES_MAX;
 
 /// Small enough to stay in the cache between the read and the split.
 const CHUNK: usize = 64 << 10;

@@ -7,10 +7,10 @@ use anyhow::{Context as _, ensure};
 
 use super::lines::Lines;
 use super::open_file::Encoding;
+use crate::operator::Console;
 use crate::operator::{
     Context, Launch, Operator, OperatorSpec, Output, Permanent, Result, Role, SettingError, Step, Traits,
 };
-use crate::task::Console;
 
 pub(super) struct Spec;
 

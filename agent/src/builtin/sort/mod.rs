@@ -10,8 +10,8 @@ use std::rc::Rc;
 use self::sorter::Sorter;
 use super::Parsed;
 use super::spill::{Layout, Memory, Store};
+use crate::operator::key_of;
 use crate::operator::{Context, MemoryUse, Operator, OperatorSpec, Output, Result, Settings, Snapshot, Traits};
-use crate::task::key_of;
 
 /// An entry is a record and 0.
 const LAYOUT: Layout = Layout { op: "sort", version: 1 };

@@ -22,8 +22,8 @@ use super::config_args::ConfigArgs;
 use super::{Outcome, block_on};
 use crate::api::{ErrorCode, Profile};
 use crate::client::ClientArgs;
+use crate::logging;
 use crate::process::{Child, Supervisor, keeper};
-use crate::service::logging;
 
 const RETRY: Duration = Duration::from_millis(200);
 /// Between SIGTERM and SIGKILL, for a command that has lost its slot.

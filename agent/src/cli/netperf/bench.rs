@@ -15,6 +15,7 @@ use super::stack::{self, Stack};
 use super::threads::{Threads, wait_until};
 use super::workload::{MAX_PARALLELISM, MAX_PAYLOAD_BYTES};
 use super::{MIB, Report, figure};
+use crate::procfs;
 
 #[derive(Clone, Copy, clap::Args)]
 #[group(skip)]
@@ -90,7 +91,8 @@ pub(super) fn run(args: Args, stack: &Stack) -> Report {
     let start = Sample::take(&progress)?;
     reader.watch(Duration::from_secs(args.seconds.into()))?;
     let end = Sample::take(&progress)?;
-    let [rss, peak_rss] = ["VmRSS:", "VmHWM:"].map(status_mib);
+    let [rss, peak_rss] = [procfs::resident_bytes(), procfs::peak_resident_bytes()]
+        .map(|bytes| bytes.map(|bytes| figure(bytes as f64 / MIB)));
 
     progress.stop.store(true, Relaxed);
     writer_signals.iter().for_each(Signal::raise);
@@ -115,8 +117,8 @@ pub(super) fn run(args: Args, stack: &Stack) -> Report {
         "mib_per_s": figure(mib / seconds),
         "cpu_seconds": figure(cpu_seconds),
         "cpu_seconds_per_gib": figure(cpu_seconds / (mib / 1024.0)),
-        "rss_mib": rss.map(figure),
-        "peak_rss_mib": peak_rss.map(figure),
+        "rss_mib": rss,
+        "peak_rss_mib": peak_rss,
         "network_memory_mib": figure((segments * stack.settings.segment_size) as f64 / MIB),
     }))
 }
@@ -182,11 +184,4 @@ impl Sample {
         let cpu_seconds = (usage.user_time() + usage.system_time()).num_microseconds() as f64 / 1e6;
         Ok(Self { time: Instant::now(), cpu_seconds, records: progress.received.load(Relaxed) })
     }
-}
-
-/// A memory figure of this process, as Linux reports it.
-fn status_mib(field: &str) -> Option<f64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let kib = status.lines().find_map(|line| line.strip_prefix(field))?.trim_end_matches("kB").trim();
-    Some(kib.parse::<f64>().ok()? / 1024.0)
 }

@@ -54,7 +54,7 @@ pub(super) fn run(args: Args, stack: &Stack) -> Report {
         "mib_per_s": figure(throughput as f64 / MIB),
         "round_trip_ms": figure(round_trip.as_secs_f64() * 1000.0),
         "buffer_size": buffer_size,
-        "buffers": penstock_netbuf::buffers_for_link(throughput as f64, round_trip, buffer_size as usize),
+        "buffers": (throughput as f64 * round_trip.as_secs_f64() / buffer_size as f64).round().max(1.0) as u64,
     }))
 }
 

@@ -182,7 +182,7 @@ impl GateCheck {
             }
             self.note("barriers_that_overtook");
         }
-        if !barrier.data_type().is_blocking() {
+        if !barrier.is_blocking() {
             return Ok(());
         }
         if id > self.checkpoint {
@@ -275,7 +275,10 @@ mod tests {
                     Workload::fill(&mut record[13..], producer as u32, index);
                 }
                 Watermark(time) => Element::Watermark(time).encode(&mut record),
-                Step::Event(event) => gate.handle_event(producer, &event, event.data_type().is_priority())?,
+                Step::Event(event) => {
+                    let priority = matches!(&event, Event::Barrier(barrier) if barrier.may_overtake());
+                    gate.handle_event(producer, &event, priority)?;
+                }
             }
             if !record.is_empty() {
                 gate.handle_record(producer, &record)?;

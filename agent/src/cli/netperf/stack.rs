@@ -13,6 +13,7 @@ use penstock_netbuf::{
 use crate::cli::Failure;
 use crate::cli::config_args::ConfigArgs;
 use crate::config::keys;
+use crate::tls;
 
 #[derive(clap::Args)]
 pub(super) struct StackArgs {
@@ -39,7 +40,8 @@ pub(super) struct Stack {
 impl Stack {
     pub(super) fn new(args: StackArgs) -> Result<Self, Failure> {
         let config = args.config.load()?;
-        let mut settings = config.network_settings().map_err(Failure::usage)?;
+        let mut settings =
+            tls::data_port(&config).and_then(|tls| config.network_settings(tls)).map_err(Failure::usage)?;
         settings.advertised = None;
         let memory = config.is_set(&keys::NETWORK_MIN).then(|| config.get(&keys::NETWORK_MIN));
         Ok(Self { settings, bind: args.bind, ports: args.port, memory })

@@ -6,39 +6,35 @@ use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use super::config_args::ConfigArgs;
+use super::agent_args::AgentArgs;
 use super::{Outcome, block_on, print};
 use crate::api::{ErrorCode, Overview};
-use crate::client::{Client, ClientArgs};
+use crate::client::Client;
 use crate::text::printable;
 
 const PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// The agent; this host's by default
-    #[arg(long, value_name = "URL")]
-    agent: Option<String>,
     /// Show it again every second, until interrupted
     #[arg(long, conflicts_with = "json")]
     watch: bool,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
     #[command(flatten)]
-    client: ClientArgs,
-    #[command(flatten)]
-    config: ConfigArgs,
+    target: AgentArgs,
 }
 
 pub(super) fn run(args: Args) -> Outcome {
-    let client = args.client.one(&args.config.load()?, args.agent)?;
+    let client = args.target.connect()?;
     block_on(async {
         let overview: Overview = client.get("/v1/overview").await?;
         if args.watch {
             return watch(&client, overview).await;
         }
-        print(&if args.json { serde_json::to_string(&overview)? + "\n" } else { view::render(&overview, None) })?;
+        print(&if args.target.json {
+            serde_json::to_string(&overview)? + "\n"
+        } else {
+            view::render(&overview, None)
+        })?;
         Ok(ExitCode::SUCCESS)
     })?
 }

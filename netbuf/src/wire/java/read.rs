@@ -57,7 +57,7 @@ pub(in crate::wire) fn read_throwable(stream: &[u8]) -> Result<(Rc<Throwable>, &
     expect_start(&mut reader.input)?;
     match reader.value()? {
         Value::Object(throwable) => Ok((throwable, reader.input.rest())),
-        _ => Err(WireError::Truncated(WHAT)),
+        _ => Err(WireError::truncated(WHAT)),
     }
 }
 

@@ -30,7 +30,7 @@ pub(crate) fn init(config: &Config, is_service: bool) {
     }
 }
 
-pub(super) fn reload(config: &Config) -> anyhow::Result<()> {
+pub(crate) fn reload(config: &Config) -> anyhow::Result<()> {
     let level = config.get(&keys::LOG_LEVEL);
     Ok(LEVEL.get().map_or(Ok(()), |handle| handle.reload(level))?)
 }

@@ -1,7 +1,7 @@
-use penstock_netbuf::element::{self, Element};
-use penstock_netbuf::wire::*;
+use crate::element::{self, Element};
+use crate::wire::*;
 
-use crate::{GOLDEN, frames, is_response, list, named_frame, unhex};
+use super::{GOLDEN, frames, is_response, list, named_frame, unhex};
 
 /// Damages `bytes` in one to three places.
 fn mutate(random: &mut fastrand::Rng, bytes: &[u8]) -> Vec<u8> {

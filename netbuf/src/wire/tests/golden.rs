@@ -1,10 +1,10 @@
 use std::time::Duration;
 
-use penstock_netbuf::element::{self, Element};
-use penstock_netbuf::wire::*;
+use crate::element::{self, Element};
+use crate::wire::*;
 use serde_json::Value;
 
-use crate::{GOLDEN, frames, is_response, list, named_frame, unhex};
+use super::{GOLDEN, frames, is_response, list, named_frame, unhex};
 
 fn number(value: &Value) -> u32 {
     value.as_u64().unwrap().try_into().unwrap()

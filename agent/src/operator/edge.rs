@@ -4,13 +4,13 @@ use anyhow::{Result, ensure};
 use penstock_netbuf::element::{self, Element};
 use penstock_netbuf::{Writer, key_group};
 
-use super::RECORD_BYTES_MAX;
-use crate::api::{OutputSpec, RecordFormat, Routing};
+use super::Permanent;
+use crate::api::{OutputSpec, RECORD_BYTES_MAX, RecordFormat, Routing};
 
 pub(crate) struct Edge {
-    pub(super) writer: Writer,
+    pub(crate) writer: Writer,
     /// Its place among the task's outputs.
-    pub(super) index: usize,
+    pub(crate) index: usize,
     route: Route,
     format: RecordFormat,
     scratch: Vec<u8>,
@@ -47,7 +47,7 @@ pub(crate) fn key_of(record: &[u8]) -> &[u8] {
 }
 
 impl Edge {
-    pub(super) fn new(writer: Writer, index: usize, spec: &OutputSpec, subtask: u32) -> Self {
+    pub(crate) fn new(writer: Writer, index: usize, spec: &OutputSpec, subtask: u32) -> Self {
         let OutputSpec { subpartitions, key_groups, .. } = *spec;
         let route = match spec.by {
             Routing::Broadcast => Route::Broadcast,
@@ -90,7 +90,7 @@ impl Edge {
     }
 
     /// Sends news about time to every consumer.
-    pub(super) fn announce(&mut self, element: Element<'_>) -> Result<()> {
+    pub(crate) fn announce(&mut self, element: Element<'_>) -> Result<()> {
         self.scratch.clear();
         element.encode(&mut self.scratch);
         send(&mut self.writer, None, &[], &self.scratch)
@@ -109,5 +109,5 @@ fn send(writer: &mut Writer, subpartition: Option<u32>, head: &[u8], body: &[u8]
 #[cold]
 fn too_long(length: usize) -> anyhow::Error {
     let limit = penstock_memory::format_size(RECORD_BYTES_MAX as u64);
-    crate::operator::Permanent::error(format!("a record of {length} bytes is above the limit of {limit}; split it"))
+    Permanent::error(format!("a record of {length} bytes is above the limit of {limit}; split it"))
 }

@@ -1,22 +1,18 @@
 //! The stack against scripted sockets: what Flink really sent, in any pieces, and what a broken peer might.
-#![cfg(not(feature = "loom"))]
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::ops::RangeInclusive;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use penstock_netbuf::wire::{ChannelId, Request, Response};
-use penstock_netbuf::*;
+use super::{PATIENCE, assert_all_free};
+use crate::wire::tests::{GOLDEN, unhex};
+use crate::wire::{ChannelId, Request, Response};
+use crate::*;
 use serde_json::Value;
 
-/// It only ends a test that would otherwise hang.
-const PATIENCE: Duration = Duration::from_secs(120);
-
 fn start() -> Network {
-    let mut settings = NetworkSettings::default();
-    settings.segments = 64;
-    Network::start(settings).unwrap()
+    super::start(NetworkSettings { segments: 64, ..NetworkSettings::default() })
 }
 
 fn open_gate(network: &Network, kind: Exchange, channel: ChannelSpec) -> (Signal, Inputs) {
@@ -65,11 +61,7 @@ impl Neighbour {
         self.writer.finish().unwrap();
         assert_eq!(read_all(self.gate).unwrap(), [b"still here"]);
         drop(self.writer);
-        let deadline = Instant::now() + PATIENCE;
-        while networks.iter().any(|network| network.stats().in_use + network.stats().reserved > 0) {
-            assert!(Instant::now() < deadline, "{:?}", networks.map(Network::stats));
-            std::thread::sleep(Duration::from_millis(1));
-        }
+        networks.into_iter().for_each(assert_all_free);
     }
 }
 
@@ -83,8 +75,6 @@ struct Capture {
 }
 
 fn captures() -> Vec<Capture> {
-    let golden: Value = serde_json::from_str(include_str!("golden/wire-frames.json")).unwrap();
-    let unhex = |text: &Value| hex::decode(text.as_str().unwrap()).unwrap();
     let capture = |conversation: &Value| {
         let frames = conversation["frames"].as_array().unwrap();
         let sent = || frames.iter().filter(|frame| frame["from"] == "producer");
@@ -104,7 +94,7 @@ fn captures() -> Vec<Capture> {
                 .collect(),
         }
     };
-    golden["conversations"].as_array().unwrap().iter().map(capture).collect()
+    GOLDEN["conversations"].as_array().unwrap().iter().map(capture).collect()
 }
 
 /// The producer's end of a connection, which keeps to its credit and waits to be resumed.

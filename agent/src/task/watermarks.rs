@@ -1,13 +1,13 @@
 //! Merges the watermarks of a task's input channels into one.
 
-use crate::element::Element;
+use penstock_netbuf::element::Element;
 
 /// Passes on the lowest watermark of the active channels, by the rules of Flink's `StatusWatermarkValve`.
 ///
 /// The output never goes back. An idle channel holds nothing up, and one that wakes up behind the output counts
 /// again only once it has caught up. The task is idle while all its channels are.
 #[derive(Debug)]
-pub struct WatermarkValve {
+pub(super) struct WatermarkValve {
     channels: Vec<Channel>,
     /// A tournament over the channels that count: node `n` holds the lower of nodes `2n` and `2n + 1`, and the
     /// second half holds the channels. An update costs the logarithm of their number.
@@ -24,7 +24,7 @@ struct Channel {
 
 impl WatermarkValve {
     /// A valve over `channels` active channels that have had no watermark yet.
-    pub fn new(channels: usize) -> Self {
+    pub(super) fn new(channels: usize) -> Self {
         Self {
             channels: vec![Channel { watermark: i64::MIN, idle: false }; channels],
             lowest: vec![Some(i64::MIN); 2 * channels],
@@ -33,14 +33,9 @@ impl WatermarkValve {
         }
     }
 
-    /// The last watermark passed on, or `i64::MIN`.
-    pub fn watermark(&self) -> i64 {
-        self.output
-    }
-
     /// Takes a channel's watermark, and returns the task's if that has advanced.
     #[must_use]
-    pub fn handle_watermark(&mut self, channel: usize, watermark: i64) -> Option<i64> {
+    pub(super) fn handle_watermark(&mut self, channel: usize, watermark: i64) -> Option<i64> {
         let state = &mut self.channels[channel];
         if state.idle || watermark <= state.watermark {
             return None;
@@ -51,7 +46,11 @@ impl WatermarkValve {
     }
 
     /// Takes a channel's change of status, and returns the watermark and status to pass on, if any, in order.
-    pub fn handle_status(&mut self, channel: usize, idle: bool) -> impl Iterator<Item = Element<'static>> + use<> {
+    pub(super) fn handle_status(
+        &mut self,
+        channel: usize,
+        idle: bool,
+    ) -> impl Iterator<Item = Element<'static>> + use<> {
         let (mut watermark, mut task_changed) = (None, false);
         if self.channels[channel].idle != idle {
             self.channels[channel].idle = idle;
@@ -103,7 +102,7 @@ mod tests {
             let mut highest = vec![i64::MIN; channels];
             for step in 0..500 {
                 let (channel, watermark) = (random.usize(..channels), step + random.i64(-50..50));
-                let before = valve.watermark();
+                let before = valve.output;
                 highest[channel] = highest[channel].max(watermark);
                 let expected = highest.iter().copied().min().filter(|&lowest| lowest > before);
                 assert_eq!(valve.handle_watermark(channel, watermark), expected);

@@ -31,8 +31,8 @@ pub(crate) struct Contact {
 }
 
 /// Locked until it is dropped, or the process dies.
-pub(super) struct StateDir {
-    pub(super) path: PathBuf,
+pub(crate) struct StateDir {
+    pub(crate) path: PathBuf,
     _lock: File,
 }
 
@@ -72,7 +72,7 @@ pub(crate) fn read_token(file: &Path) -> Result<String> {
 }
 
 /// Makes the token if there is none. Of several agents that share the file, the first one's stands.
-pub(super) fn ensure_token(file: &Path) -> Result<String> {
+pub(crate) fn ensure_token(file: &Path) -> Result<String> {
     if !file.exists() {
         let mut secret = [0; 32];
         getrandom::fill(&mut secret).map_err(|error| anyhow::anyhow!("no random bytes for a token: {error}"))?;
@@ -101,7 +101,7 @@ fn written_beside(file: &Path, content: &[u8], mode: u32) -> io::Result<tempfile
 }
 
 impl StateDir {
-    pub(super) fn lock(config: &Config) -> Result<Self> {
+    pub(crate) fn lock(config: &Config) -> Result<Self> {
         let path = path(config)?;
         let opened = fs::DirBuilder::new().recursive(true).mode(0o700).create(&path).and_then(|()| File::open(&path));
         let lock = opened
@@ -121,7 +121,7 @@ impl StateDir {
         Ok(directory)
     }
 
-    pub(super) fn publish(
+    pub(crate) fn publish(
         &self,
         http: String,
         data: String,

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use penstock_netbuf::Signal;
 use tokio::sync::Notify;
 
-use crate::api::{ApiError, ApiResult, ErrorCode};
+use crate::api::{ApiError, ApiResult, ErrorCode, long_poll};
 
 /// A direction takes no further chunk once it holds this much.
 const WINDOW: u64 = 1 << 20;
@@ -44,7 +44,7 @@ impl Pipe {
 }
 
 impl Console {
-    pub(super) fn new(task: Signal) -> Self {
+    pub(crate) fn new(task: Signal) -> Self {
         Self { stdout: Mutex::default(), stdin: Mutex::default(), task, client: Notify::new() }
     }
 
@@ -64,14 +64,14 @@ impl Console {
         self.stdout.lock().chunks.is_empty()
     }
 
-    pub(super) fn close(&self) {
+    pub(crate) fn close(&self) {
         for pipe in [&self.stdout, &self.stdin] {
             *pipe.lock() = Pipe { closed: true, ..Pipe::default() };
         }
         self.client.notify_waiters();
     }
 
-    pub(super) async fn read_stdout(&self, offset: u64, wait: Duration) -> ApiResult<Option<Bytes>> {
+    pub(crate) async fn read_stdout(&self, offset: u64, wait: Duration) -> ApiResult<Option<Bytes>> {
         let attempt = || {
             let mut stdout = self.stdout.lock();
             if stdout.closed {
@@ -90,10 +90,10 @@ impl Console {
             }
             (!stdout.chunks.is_empty()).then(|| Ok(Some(stdout.chunks.make_contiguous().concat().into())))
         };
-        super::long_poll(&self.client, wait, attempt).await.unwrap_or(Ok(Some(Bytes::new())))
+        long_poll(&self.client, wait, attempt).await.unwrap_or(Ok(Some(Bytes::new())))
     }
 
-    pub(super) async fn write_stdin(&self, offset: u64, data: Bytes, wait: Duration) -> ApiResult<bool> {
+    pub(crate) async fn write_stdin(&self, offset: u64, data: Bytes, wait: Duration) -> ApiResult<bool> {
         let attempt = || {
             let mut stdin = self.stdin.lock();
             let repeated = offset < stdin.end && offset + data.len() as u64 <= stdin.end;
@@ -113,7 +113,7 @@ impl Console {
             self.task.raise();
             Some(Ok(true))
         };
-        super::long_poll(&self.client, wait, attempt).await.unwrap_or(Ok(false))
+        long_poll(&self.client, wait, attempt).await.unwrap_or(Ok(false))
     }
 }
 

@@ -81,3 +81,32 @@ fn an_unfinished_file_is_removed() {
     drop(writer);
     assert_eq!(fs::read_dir(directory.path()).unwrap().count(), 0);
 }
+
+#[test]
+fn a_mutated_state_file_is_refused_or_restores_only_what_was_stored() {
+    let directory = tempfile::tempdir().unwrap();
+    let intact = store(directory.path(), 0..2);
+    let stored = fs::read(&intact.keyed[0].path).unwrap();
+    let mut random = fastrand::Rng::with_seed(8);
+    for _ in 0..std::env::var("PENSTOCK_SEEDS").map_or(500, |cases| cases.parse().unwrap()) {
+        let (mut restore, mut bytes) = (intact.clone(), stored.clone());
+        let file = &mut restore.keyed[0];
+        for _ in 0..random.usize(1..4) {
+            let at = random.usize(..bytes.len());
+            match random.u8(..5) {
+                0 => bytes.insert(at, random.u8(..)),
+                1 => drop(bytes.remove(at)),
+                2 => file.offsets[random.usize(..2)] = random.u64(..) >> random.u32(..64),
+                _ => bytes[at] = random.u8(..),
+            }
+        }
+        file.size = bytes.len() as u64;
+        fs::write(&file.path, bytes).unwrap();
+        match StoredState::load(&restore, 8, 0..2) {
+            Ok(mut state) => {
+                assert_eq!([sections(&mut state, "a"), sections(&mut state, "b")].concat().concat(), "a0a0a1a1b0b1");
+            }
+            Err(error) => assert!(error.is::<Permanent>(), "{error:#}"),
+        }
+    }
+}

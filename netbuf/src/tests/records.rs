@@ -1,7 +1,6 @@
 //! A stream of records whose lengths are damaged, cut into buffers anywhere.
-#![cfg(not(feature = "loom"))]
 
-use penstock_netbuf::*;
+use crate::*;
 
 /// The whole records of a stream, and whether it ends with one.
 fn split(mut stream: &[u8]) -> (Vec<Vec<u8>>, bool) {
