@@ -10,10 +10,6 @@ use crate::Signal;
 use crate::arena::{Arena, Pool};
 use crate::sync::AtomicUsize;
 
-/// Within a longer record, the processor's own prefetcher has caught on by then.
-#[cfg(target_arch = "x86_64")]
-const PREFETCH_BYTES_MAX: usize = 256;
-
 /// It goes back to the arena when its [`Filler`] and all its [`Slice`]s are gone.
 ///
 /// The bytes before `published` never change again, and those after it belong to the filler alone.
@@ -76,11 +72,16 @@ impl Deref for Slice {
 /// The only writer of a segment.
 pub(crate) struct Filler {
     segment: Arc<Segment>,
+    /// The segment's, which spares each record a dependent load.
+    base: NonNull<u8>,
     position: usize,
     /// Where [`Self::try_put_record`] stops, at most `size`.
-    limit: usize,
-    size: usize,
+    limit: u32,
+    size: u32,
 }
+
+// SAFETY: `base` is that of `segment`, which is `Send`.
+unsafe impl Send for Filler {}
 
 impl Filler {
     pub(crate) fn from_arena(arena: &Arc<Arena>) -> Option<Self> {
@@ -95,7 +96,8 @@ impl Filler {
 
     fn new(arena: &Arena, owner: Owner, index: u32) -> Self {
         let segment = Arc::new(Segment { owner, index, base: arena.address(index), published: AtomicUsize::new(0) });
-        Self { segment, position: 0, limit: arena.segment_size, size: arena.segment_size }
+        let size = arena.segment_size as u32;
+        Self { base: segment.base, segment, position: 0, limit: size, size }
     }
 
     pub(crate) fn segment(&self) -> &Arc<Segment> {
@@ -107,15 +109,15 @@ impl Filler {
     }
 
     pub(crate) fn set_limit(&mut self, limit: usize) {
-        self.limit = limit.min(self.size);
+        self.limit = limit.min(self.size as usize) as u32;
     }
 
     pub(crate) fn is_at_limit(&self) -> bool {
-        self.position >= self.limit
+        self.position >= self.limit as usize
     }
 
     pub(crate) fn is_full(&self) -> bool {
-        self.position == self.size
+        self.position == self.size as usize
     }
 
     /// Appends and publishes a record with its length, if that leaves the buffer below its limit.
@@ -123,13 +125,13 @@ impl Filler {
     pub(crate) fn try_put_record(&mut self, head: &[u8], body: &[u8]) -> bool {
         let length = head.len() + body.len();
         let end = self.position + 4 + length;
-        if end >= self.limit {
+        if end >= self.limit as usize {
             return false;
         }
         // SAFETY: `position..end` is inside the segment and unpublished, so no slice covers it. Checking
         // each of the three copies again would double the cost of a small record.
         unsafe {
-            let at = self.segment.base.as_ptr().add(self.position);
+            let at = self.base.as_ptr().add(self.position);
             at.cast::<[u8; 4]>().write((length as u32).to_be_bytes());
             copy(head, at.add(4));
             copy(body, at.add(4 + head.len()));
@@ -152,12 +154,12 @@ impl Filler {
     /// The rest of the segment. It holds zeros or earlier data.
     pub(crate) fn unfilled(&mut self) -> &mut [u8] {
         // SAFETY: it is mapped, unpublished, and borrowed from the only filler.
-        unsafe { slice::from_raw_parts_mut(self.segment.base.as_ptr().add(self.position), self.size - self.position) }
+        unsafe { slice::from_raw_parts_mut(self.base.as_ptr().add(self.position), self.size as usize - self.position) }
     }
 
     /// Publishes so many bytes of [`Self::unfilled`].
     pub(crate) fn advance(&mut self, bytes: usize) {
-        assert!(bytes <= self.size - self.position);
+        assert!(bytes <= self.size as usize - self.position);
         self.position += bytes;
         self.segment.published.store(self.position, Ordering::Release);
     }
@@ -173,10 +175,19 @@ impl Filler {
 #[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
 fn prefetch(end: *const u8, length: usize) {
     #[cfg(target_arch = "x86_64")]
-    for line in 1..=1 + length.min(PREFETCH_BYTES_MAX) / 64 {
+    {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
         // SAFETY: a prefetch accesses nothing, whatever the address, and every x86-64 processor has it.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(end.wrapping_add(64 * line).cast()) };
+        let fetch = |offset: usize| unsafe { _mm_prefetch::<_MM_HINT_T0>(end.wrapping_add(offset).cast()) };
+        fetch(64);
+        if length >= 64 {
+            fetch(128);
+            fetch(192);
+        }
+        if length >= 256 {
+            fetch(256);
+            fetch(320);
+        }
     }
 }
 
@@ -199,11 +210,12 @@ unsafe fn copy(from: &[u8], to: *mut u8) {
     // SAFETY: each arm meets the bounds of its callee, and the caller vouches for `to`.
     unsafe {
         match from.len() {
-            8..=16 => both_ends::<8>(from, to),
-            4..8 => both_ends::<4>(from, to),
             0 => {}
-            2..4 => both_ends::<2>(from, to),
-            length => ptr::copy_nonoverlapping(from.as_ptr(), to, length),
+            17.. => ptr::copy_nonoverlapping(from.as_ptr(), to, from.len()),
+            8.. => both_ends::<8>(from, to),
+            4.. => both_ends::<4>(from, to),
+            2.. => both_ends::<2>(from, to),
+            1 => both_ends::<1>(from, to),
         }
     }
 }

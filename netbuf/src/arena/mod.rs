@@ -13,7 +13,7 @@ use std::io;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use memmap2::{MmapOptions, MmapRaw, UncheckedAdvice};
+use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 use slab::Slab;
 
 use crate::sync::Mutex;
@@ -24,6 +24,8 @@ use crate::{Buffers, Error, NetworkStats, OutputMetrics, Signal};
 const STAGGER: usize = 64;
 /// A multiple of every page size that Linux uses.
 const PAGE: usize = 64 << 10;
+/// The first segments are on small pages, so that a light load stays light. Beyond them huge pages save TLB misses.
+const SMALL_PAGES_BYTES: usize = 2 << 20;
 /// For connections, which read a frame into a segment before they know whose permit covers it.
 const SEGMENTS_IN_TRANSIT: usize = 4096;
 
@@ -118,7 +120,10 @@ impl Arena {
             capacity: capacity.try_into().map_err(|_| too_large())?,
             in_use: 0,
         };
-        let map = MmapOptions::new().len(length).no_reserve_swap().map_anon()?.into();
+        let length = length.max(SMALL_PAGES_BYTES);
+        let map: MmapRaw = MmapOptions::new().len(length).no_reserve_swap().map_anon()?.into();
+        // Only a hint, which a kernel without huge pages refuses.
+        let _ = map.advise_range(Advice::HugePage, SMALL_PAGES_BYTES, length - SMALL_PAGES_BYTES);
         Ok(Arc::new(Self { map, segment_size, ledger: Mutex::new(ledger) }))
     }
 

@@ -14,6 +14,9 @@ use std::collections::VecDeque;
 
 use crate::arena::Pool;
 
+/// For less than this, a message of credit costs as much as the buffer that it pays for.
+const TRICKLE_BYTES: usize = 512;
+
 #[derive(Clone, Default)]
 pub(crate) struct Account {
     pub(crate) credit: u32,
@@ -25,6 +28,10 @@ pub(crate) struct Account {
     /// Debloating's cap, at least 1.
     window: u32,
     waits_for_floating: bool,
+    /// Whether its last buffer was nearly empty.
+    trickles: bool,
+    /// Whether it is in [`Credits::owed`].
+    is_owed: bool,
     /// From a blocking event until it is resumed.
     blocked: bool,
     closed: bool,
@@ -50,12 +57,13 @@ impl Credits {
 
     /// False if the channel had no credit for it.
     #[must_use]
-    pub(crate) fn handle_data(&mut self, channel: usize, backlog: u32) -> bool {
+    pub(crate) fn handle_data(&mut self, channel: usize, bytes: usize, backlog: u32) -> bool {
         let account = &mut self.accounts[channel];
         if account.credit == account.unannounced {
             return false;
         }
         (account.credit, account.in_use) = (account.credit - 1, account.in_use + 1);
+        account.trickles = bytes < TRICKLE_BYTES;
         self.handle_backlog(channel, backlog);
         true
     }
@@ -108,7 +116,11 @@ impl Credits {
 
     /// The next channel that has credit to announce, and how much.
     pub(crate) fn poll_announcement(&mut self) -> Option<(usize, u32)> {
-        let announce = |channel: usize| (channel, std::mem::take(&mut self.accounts[channel].unannounced));
+        let announce = |channel: usize| {
+            let account = &mut self.accounts[channel];
+            account.is_owed = false;
+            (channel, std::mem::take(&mut account.unannounced))
+        };
         std::iter::from_fn(|| self.owed.pop()).map(announce).find(|(_, credit)| *credit > 0)
     }
 
@@ -128,10 +140,13 @@ impl Credits {
             }
         }
         let gained = wanted.min(self.exclusive + account.floating).saturating_sub(account.credit + account.in_use);
-        if gained > 0 && account.unannounced == 0 {
+        (account.credit, account.unannounced) = (account.credit + gained, account.unannounced + gained);
+        // A trickle's credit is saved while the producer has half of it left, or the task has buffers to read.
+        // Either brings this call about again.
+        let saved_max = if account.trickles && account.backlog == 0 { account.credit / 2 + account.in_use } else { 0 };
+        if account.unannounced > saved_max && !std::mem::replace(&mut account.is_owed, true) {
             self.owed.push(channel);
         }
-        (account.credit, account.unannounced) = (account.credit + gained, account.unannounced + gained);
     }
 
     /// Returns the floating buffers that a channel has no use for, and offers them round.

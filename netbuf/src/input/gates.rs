@@ -33,6 +33,8 @@ pub(super) struct State {
     pub(super) credits: Vec<Credits>,
     /// The channels with something queued, in turn.
     pub(super) ready: VecDeque<usize>,
+    /// For each buffer read since credit was last announced: its gate, and that gate's first channel.
+    pub(super) owing: Vec<(usize, usize)>,
     pub(super) urgent: VecDeque<(usize, Urgent)>,
     pub(super) error: Option<Error>,
     pub(super) capture: Option<Capture>,
@@ -131,9 +133,9 @@ impl State {
         }
     }
 
-    pub(super) fn announce_credit(&mut self, first_channels: &[usize]) {
-        for (gate, first) in first_channels.iter().enumerate() {
-            self.announce_gate(gate, *first);
+    pub(super) fn announce_credit(&mut self) {
+        while let Some((gate, first_channel)) = self.owing.pop() {
+            self.announce_gate(gate, first_channel);
         }
     }
 
@@ -233,7 +235,7 @@ impl Gates {
             Payload::Data(data) | Payload::Compressed(data, _) => data,
             Payload::Event(_) => return self.receive_event(state, index, header, payload),
         };
-        if !credits.handle_data(channel.account, header.backlog) {
+        if !credits.handle_data(channel.account, data.len(), header.backlog) {
             return Err("data came without credit".into());
         }
         let is_exclusive = credits.accounts[channel.account].in_use <= credits.exclusive;

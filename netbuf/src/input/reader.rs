@@ -54,12 +54,8 @@ pub enum Input<'a> {
 pub struct Inputs {
     assembler: Assembler,
     gates: Arc<Gates>,
-    /// For each gate.
-    first_channels: Vec<usize>,
     /// The channel and size of the buffer that was taken last, until its credit has been returned.
     borrowed: Option<(usize, usize)>,
-    /// Buffers read since credit was last announced.
-    unannounced: usize,
     restored: VecDeque<(usize, Vec<u8>)>,
     open_channels: usize,
     debloater: Debloater,
@@ -81,7 +77,7 @@ impl Inputs {
         let debloater = Debloater::new(core.debloat(), &core.settings, &shapes, Instant::now());
 
         let counters: InputMetrics = specs.iter().map(|_| GateCounters::default()).collect();
-        let (mut state, mut first_channels) = (State::default(), Vec::new());
+        let mut state = State::default();
         for (gate, (spec, pool)) in specs.into_iter().zip(pools).enumerate() {
             let (count, buffers) = (spec.channels.len(), &core.settings.buffers);
             if spec.channels.iter().any(|channel| channel.subpartitions.is_empty()) {
@@ -91,7 +87,6 @@ impl Inputs {
             counters[gate].exclusive_total.set(exclusive as usize * count);
             counters[gate].floating_max.set(buffers.gate(spec.kind, count).max - exclusive as usize * count);
             let limits = debloater.limits(state.channels.len()).filter(|_| count > 0);
-            first_channels.push(state.channels.len());
             state.credits.push(Credits::new(pool, count, exclusive, limits.map_or(u32::MAX, |limits| limits.window)));
             for (account, spec) in spec.channels.into_iter().enumerate() {
                 state
@@ -118,9 +113,7 @@ impl Inputs {
         Ok(Self {
             assembler: Assembler::new(count),
             gates,
-            first_channels,
             borrowed: None,
-            unannounced: 0,
             restored: VecDeque::new(),
             open_channels: count,
             debloater,
@@ -207,7 +200,7 @@ impl Inputs {
             (if is_exclusive { &counters.exclusive_used } else { &counters.floating_used }).sub(1);
             counters.queued_bytes.sub(bytes);
             credits.release(account);
-            self.unannounced += 1;
+            state.owing.push((gate, index - account));
         }
         // Data behind a priority event must not be read before the task has seen the event.
         let index = if self.gates.has_urgent.load(Ordering::Acquire) { None } else { state.ready.pop_front() };
@@ -230,9 +223,8 @@ impl Inputs {
         });
         state.idle = item.is_none();
         // Credit is saved up while there is more left to read than has been read, so it cannot stall anyone.
-        if self.unannounced >= state.buffers.min(CREDIT_BATCH_MAX) {
-            self.unannounced = 0;
-            state.announce_credit(&self.first_channels);
+        if state.owing.len() >= state.buffers.min(CREDIT_BATCH_MAX) {
+            state.announce_credit();
         }
         Gates::unlock(guard);
         item

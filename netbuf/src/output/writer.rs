@@ -93,7 +93,12 @@ impl Writer {
     /// If there is no such subpartition.
     #[inline(always)]
     pub fn write(&mut self, subpartition: usize, head: &[u8], body: &[u8]) -> Result<(), Error> {
-        if !self.fillers[subpartition].as_mut().is_some_and(|filler| filler.try_put_record(head, body)) {
+        // No closure: the compiler would not inline it, and the call costs as much as a small record.
+        let is_put = match &mut self.fillers[subpartition] {
+            Some(filler) => filler.try_put_record(head, body),
+            None => false,
+        };
+        if !is_put {
             self.write_across_buffers(subpartition, head, body)?;
         }
         if self.flush_each_record {

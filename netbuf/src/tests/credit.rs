@@ -12,11 +12,27 @@ fn a_channel_that_declined_a_floating_buffer_asks_again() {
     assert_eq!(credits.poll_announcement(), Some((0, 1)));
     credits.handle_backlog(1, 3);
     credits.handle_backlog(1, 0);
-    assert!(credits.handle_data(0, 0) && !credits.handle_data(0, 0));
+    assert!(credits.handle_data(0, SEGMENT, 0) && !credits.handle_data(0, SEGMENT, 0));
     credits.release(0);
     assert_eq!(credits.poll_announcement(), None);
     credits.handle_backlog(1, 3);
     assert_eq!(credits.poll_announcement(), Some((1, 1)));
+}
+
+#[test]
+fn a_trickle_gets_its_credit_in_batches_and_is_never_left_without() {
+    for (exclusive, announcements) in [(1, 60), (2, 30), (5, 20)] {
+        let arena = Arena::new(20, SEGMENT).unwrap();
+        let pool = arena.admit(&[Buffers { min: 6, max: 20 }]).unwrap().remove(0);
+        let mut credits = Credits::new(pool, 1, exclusive, u32::MAX);
+        let announces = |_: &u32| {
+            assert!(credits.handle_data(0, 10, 0), "the producer had no credit");
+            assert_eq!(credits.poll_announcement(), None, "credit would leave before the task has seen the record");
+            credits.release(0);
+            credits.poll_announcement().is_some()
+        };
+        assert_eq!((0..60).filter(announces).count(), announcements, "{exclusive} exclusive buffers");
+    }
 }
 
 #[test]

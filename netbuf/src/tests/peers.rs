@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use super::{PATIENCE, assert_all_free};
 use crate::wire::tests::{GOLDEN, unhex};
-use crate::wire::{ChannelId, Request, Response};
+use crate::wire::{BufferHeader, ChannelId, DataType, Request, Response};
 use crate::*;
 use serde_json::Value;
 
@@ -184,6 +184,59 @@ fn flinks_own_frames_give_the_same_records_in_pieces_of_any_size() {
             );
         }
     }
+}
+
+#[test]
+fn runs_of_equal_buffers_arrive_whole_however_they_are_broken_and_cut() {
+    let receiver = start();
+    let mut random = fastrand::Rng::with_seed(9);
+    let capture = Capture { kind: Exchange::Pipelined, subpartitions: 0..=0, frames: Vec::new(), stream: Vec::new() };
+    let (mut producer, gate) = ScriptedProducer::meet(&receiver, &capture);
+    let task = std::thread::spawn(move || read_all(gate));
+    let (mut records, mut unsent, mut size) = (Vec::new(), Vec::new(), 32 << 10);
+    for sequence in 0..=2000 {
+        let mut payload = Vec::new();
+        let data_type = match random.u8(..24) {
+            _ if sequence == 2000 => DataType::EndOfPartition,
+            0 => DataType::Event,
+            1 => {
+                size = random.choice([20, 9000, 32 << 10]).unwrap();
+                DataType::Data
+            }
+            _ => DataType::Data,
+        };
+        match data_type {
+            DataType::EndOfPartition => Event::EndOfPartition.encode(&mut payload),
+            // Flink pads some events, so one may have just the size that is expected of data.
+            DataType::Event => {
+                Event::CancelCheckpoint { id: 1 }.encode(&mut payload);
+                payload.resize(if random.bool() { size } else { 12 }, 0);
+            }
+            _ => {
+                records.push(u32::to_be_bytes(sequence).repeat(size / 4 - 1));
+                payload.extend((size as u32 - 4).to_be_bytes().iter().chain(&records[records.len() - 1]));
+            }
+        }
+        let (channel, size) = (producer.channel, payload.len() as u32);
+        let header = BufferHeader {
+            channel,
+            subpartition: Some(0),
+            parts: 0,
+            sequence,
+            backlog: 99,
+            data_type,
+            compressed: false,
+            size,
+        };
+        unsent.extend(producer.prepare(&[&header.encode()[..], &payload].concat()));
+        if producer.credit == 0 || sequence == 2000 {
+            let (first, second) = unsent.split_at(random.usize(..unsent.len()));
+            [first, second].into_iter().for_each(|piece| producer.socket.write_all(piece).unwrap());
+            unsent.clear();
+        }
+    }
+    assert!(task.join().unwrap().unwrap() == records);
+    assert_all_free(&receiver);
 }
 
 #[test]

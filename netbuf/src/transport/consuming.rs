@@ -3,6 +3,7 @@
 use std::io::{IoSlice, IoSliceMut};
 use std::sync::Arc;
 
+use super::forecast::{Forecast, Place};
 use super::stream::{Staging, Stream};
 use super::{CALLS_PER_TURN, Closed};
 use crate::frame::{Chunk, Frame, Payload};
@@ -14,8 +15,8 @@ use crate::{ChannelFault, Event};
 
 /// Small frames are read many at a time, and copied into their segments.
 const READ_BYTES: usize = 64 << 10;
-/// After a payload of this size the next is likely as large, so only its header is read ahead.
-const DIRECT_BYTES: usize = 8 << 10;
+/// What one turn reads should still be in the cache when its task gets to it.
+const TURN_BYTES: usize = 512 << 10;
 /// Requests that a producer leaves unread, which a live one never comes near.
 const UNSENT_BYTES_MAX: usize = 64 << 20;
 
@@ -26,7 +27,7 @@ pub(super) struct Consuming {
     requests: Vec<Request>,
     unsent: Vec<u8>,
     staging: Staging,
-    read_ahead: usize,
+    forecast: Forecast,
     /// A data buffer whose payload is arriving, with the sizes of its parts if it is compressed.
     arriving: Option<(BufferHeader, Option<Vec<usize>>, Filler)>,
 }
@@ -41,7 +42,7 @@ impl Consuming {
             requests: Vec::new(),
             unsent: Vec::new(),
             staging,
-            read_ahead: READ_BYTES,
+            forecast: Forecast::default(),
             arriving: None,
         }
     }
@@ -61,12 +62,15 @@ impl Consuming {
         if let Some(why) = self.link.condemned.get() {
             return Err(Closed::breach(why));
         }
-        let mut calls = 0;
-        while calls < CALLS_PER_TURN && self.read(stream)? {
-            calls += 1;
+        let (mut calls, mut bytes) = (0, 0);
+        while calls < CALLS_PER_TURN
+            && bytes < TURN_BYTES
+            && let Some(read) = self.read(stream)?
+        {
+            (calls, bytes) = (calls + 1, bytes + read);
         }
         self.write(stream)?;
-        Ok(calls == CALLS_PER_TURN)
+        Ok(stream.readable)
     }
 
     fn write(&mut self, stream: &mut Stream) -> Result<(), Closed> {
@@ -87,7 +91,8 @@ impl Consuming {
         if is_last { Err(Closed::lost("its last channel has ended")) } else { Ok(()) }
     }
 
-    fn read(&mut self, stream: &mut Stream) -> Result<bool, Closed> {
+    /// Reads the rest of the arriving payload, the frames that are forecast, and a little more. Gives the bytes read.
+    fn read(&mut self, stream: &mut Stream) -> Result<Option<usize>, Closed> {
         let payload = match &mut self.arriving {
             Some((header, _, filler)) => {
                 let missing = header.size as usize - filler.len();
@@ -96,20 +101,55 @@ impl Consuming {
             None => &mut [][..],
         };
         let missing = payload.len();
-        let ahead = if missing == 0 && !self.staging.pending().is_empty() { READ_BYTES } else { self.read_ahead };
-        match stream.read(&mut [IoSliceMut::new(payload), IoSliceMut::new(self.staging.room(ahead))])? {
-            None => return Ok(false),
+        let is_direct = self.forecast.is_direct() && self.staging.pending().is_empty();
+        let mut places = if is_direct { self.forecast.places(&self.core.arena) } else { Vec::new() };
+        let read = if places.is_empty() {
+            let ahead = self.staging.room(if is_direct { BufferHeader::BYTES } else { READ_BYTES });
+            stream.read(&mut [IoSliceMut::new(payload), IoSliceMut::new(ahead)])?
+        } else {
+            let ahead = places.iter_mut().flat_map(Place::slices);
+            stream.read(&mut [IoSliceMut::new(payload)].into_iter().chain(ahead).collect::<Vec<_>>())?
+        };
+        let mut ahead = match read {
+            None => return Ok(None),
             Some(0) if missing == 0 && self.staging.pending().is_empty() => {
                 return Err(Closed::lost("the producer closed the connection"));
             }
             Some(0) => return Err(Closed::lost("the connection ended in the middle of a frame")),
             Some(read) => {
                 self.arriving.iter_mut().for_each(|(_, _, filler)| filler.advance(read.min(missing)));
-                self.staging.fill(read.saturating_sub(missing));
+                read.saturating_sub(missing)
             }
+        };
+        if places.is_empty() {
+            self.staging.fill(ahead);
+        }
+        for place in places {
+            let filled = ahead.min(BufferHeader::BYTES + place.size);
+            ahead -= filled;
+            self.take(place, filled)?;
         }
         while self.finish_payload()? && self.parse()? {}
-        Ok(true)
+        Ok(read)
+    }
+
+    /// Takes the place's segment if it holds what was forecast, and else copies its bytes to the staging buffer.
+    fn take(&mut self, Place { header, mut payload, size }: Place, filled: usize) -> Result<(), Closed> {
+        let (header, filled) = (&header[..filled.min(header.len())], filled.saturating_sub(header.len()));
+        payload.advance(filled);
+        if self.staging.pending().is_empty()
+            && let Ok(Some((Response::Buffer(header), _))) = Response::decode(header)
+            && (header.size as usize, header.parts, header.compressed) == (size, 0, false)
+            && header.data_type.is_data()
+        {
+            self.finish_payload()?;
+            self.arriving = Some((header, None, payload));
+            self.forecast.note(size);
+        } else {
+            self.staging.extend(header);
+            self.staging.extend(&payload.into_slice());
+        }
+        Ok(())
     }
 
     /// Delivers the arriving buffer if it is whole. False if it is not.
@@ -161,7 +201,7 @@ impl Consuming {
                 Filler::from_arena(&self.core.arena).ok_or_else(|| Closed::lost("no segment is left to read into"))?;
             filler.put(payload);
             self.arriving = Some((header, header.compressed.then(|| sizes.collect()), filler));
-            self.read_ahead = if size >= DIRECT_BYTES { BufferHeader::BYTES } else { READ_BYTES };
+            self.forecast.note(size);
         } else if payload.len() < size {
             return Ok(false);
         } else {

@@ -2,6 +2,7 @@
 //! that know what they mean. It never waits for a task, since credit has made room for all that arrives.
 
 mod consuming;
+mod forecast;
 mod helm;
 mod mailbox;
 mod reactor;

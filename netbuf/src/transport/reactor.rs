@@ -37,6 +37,7 @@ pub(crate) struct Reactor {
     /// Reused by each turn. `None` once it has stopped.
     scratch: Option<(Events, Vec<Message>)>,
     poll: Poll,
+    has_polled: bool,
     listener: TcpListener,
     connections: Slab<Connection>,
     /// The connections that have something to do, in turn.
@@ -85,6 +86,7 @@ impl Reactor {
             connection_count: Arc::default(),
             scratch: Some((Events::with_capacity(256), Vec::new())),
             poll,
+            has_polled: false,
             listener,
             connections: Slab::new(),
             active: VecDeque::new(),
@@ -99,18 +101,24 @@ impl Reactor {
     pub(super) fn turn(&mut self, deadline: Option<Instant>, is_over: impl Fn() -> bool) -> bool {
         let Some((mut events, mut messages)) = self.scratch.take() else { return false };
         let may_sleep = self.active.is_empty() && self.core.mailbox.try_sleep() && !is_over();
-        let next = self.timers.first_key_value().map(|((at, _), _)| *at).into_iter().chain(deadline).min();
-        let timeout =
-            if may_sleep { next.map(|at| at.saturating_duration_since(Instant::now())) } else { Some(Duration::ZERO) };
-        match self.poll.poll(&mut events, timeout) {
-            Err(error) if error.kind() != ErrorKind::Interrupted => {
-                tracing::error!(%error, "the network cannot wait for its sockets");
-                return false;
+        // Work that is known goes ahead of a look at the sockets, but never twice in a row.
+        self.has_polled = may_sleep || !self.has_polled;
+        if self.has_polled {
+            let next = self.timers.first_key_value().map(|((at, _), _)| *at).into_iter().chain(deadline).min();
+            let timeout = if may_sleep {
+                next.map(|at| at.saturating_duration_since(Instant::now()))
+            } else {
+                Some(Duration::ZERO)
+            };
+            match self.poll.poll(&mut events, timeout) {
+                Err(error) if error.kind() != ErrorKind::Interrupted => {
+                    tracing::error!(%error, "the network cannot wait for its sockets");
+                    return false;
+                }
+                _ => events.iter().for_each(|event| self.handle_event(event)),
             }
-            _ => {}
         }
         self.core.mailbox.take(&mut messages);
-        events.iter().for_each(|event| self.handle_event(event));
         let running = messages.drain(..).all(|message| self.handle_message(message));
         self.fire_timers();
         for _ in 0..self.active.len() {

@@ -8,6 +8,10 @@ use socket2::{SockRef, TcpKeepalive};
 
 use crate::{KeepAlive, NetworkSettings};
 
+/// What may wait in the kernel, beyond the data on the wire. There no priority event can overtake it, and it
+/// falls out of the cache.
+const UNSENT_BYTES: u32 = 128 << 10;
+
 pub(super) struct Stream {
     pub(super) socket: TcpStream,
     pub(super) peer: SocketAddr,
@@ -29,6 +33,7 @@ impl Stream {
         let KeepAlive { idle, interval, count } = settings.keep_alive;
         let options = SockRef::from(&socket);
         options.set_tcp_nodelay(true)?;
+        options.set_tcp_notsent_lowat(UNSENT_BYTES)?;
         options.set_tcp_keepalive(&TcpKeepalive::new().with_time(idle).with_interval(interval).with_retries(count))?;
         // Keep-alive probes only a quiet link. This covers one with data that is never acknowledged.
         options.set_tcp_user_timeout(Some(idle + interval * count))?;
@@ -127,12 +132,19 @@ impl Staging {
 
     /// Room for a read of this length, which [`Self::fill`] then books.
     pub(super) fn room(&mut self, length: usize) -> &mut [u8] {
-        self.bytes.copy_within(self.start..self.end, 0);
-        (self.start, self.end) = (0, self.end - self.start);
+        if self.start > 0 {
+            self.bytes.copy_within(self.start..self.end, 0);
+            (self.start, self.end) = (0, self.end - self.start);
+        }
         if self.bytes.len() < self.end + length {
             self.bytes.resize(self.end + length, 0);
         }
         &mut self.bytes[self.end..self.end + length]
+    }
+
+    pub(super) fn extend(&mut self, bytes: &[u8]) {
+        self.room(bytes.len()).copy_from_slice(bytes);
+        self.fill(bytes.len());
     }
 
     pub(super) fn fill(&mut self, length: usize) {
