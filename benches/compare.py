@@ -24,6 +24,7 @@ from sidebyside.common import PROJECT, Options, Row
 BENCHMARKS: dict[str, Callable[[Options], Iterator[Row]]] = {
     "shuffle": shuffle.matrix,
     "iperf3": shuffle.beside_iperf3,
+    "timely": shuffle.beside_timely,
     "cpu": shuffle.cpu_per_gib,
     "flush": shuffle.frequent_flushes,
     "round-trip": shuffle.round_trip,
@@ -43,7 +44,7 @@ def parse_arguments() -> argparse.Namespace:
     summaries = "\n".join(f"  {name:13}{(run.__doc__ or '').splitlines()[0]}" for name, run in BENCHMARKS.items())
     parser = argparse.ArgumentParser(
         description=__doc__,
-        epilog=f"benchmarks:\n{summaries}\n  all          All of these, in about 12 minutes, and the charts.\n"
+        epilog=f"benchmarks:\n{summaries}\n  all          All of these, in about 30 minutes, and the charts.\n"
         "  charts       Draws the charts from results.json.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -54,7 +55,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--no-flink", action="store_true", help="leave Flink out, to try a change quickly")
     add("--quick", action="store_true", help="tiny sizes and durations: tests the benchmarks, and measures nothing")
     add("--seconds", type=int, default=3, help="timed seconds of each throughput run (%(default)s)")
-    add("--flink-warmup", type=int, default=5, help="seconds for the JVM's compiler before that (%(default)s)")
+    add("--flink-warmup", type=int, default=15, help="seconds for the JVM's compiler before that (%(default)s)")
     add("--job-seconds", type=int, default=12, help="how long a back-pressured job runs (%(default)s)")
     add("--text", type=Path, help="the word count's input, instead of generated text")
     add("--text-mib", type=int, default=256, help="size of the generated text (%(default)s)")

@@ -150,6 +150,13 @@ def run(command: Command, *, stdout: IO[bytes] | None = None, env: Mapping[str, 
     return Usage(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
 
 
+def rust_baseline(options: Options, name: str) -> Path:
+    """Builds a program of `baselines/`."""
+    manifest, target = BENCHES / "baselines/Cargo.toml", options.out / "baselines"
+    run(["cargo", "build", "--release", "--locked", "--bin", name, "--manifest-path", manifest, "--target-dir", target])
+    return target / "release" / name
+
+
 def run_for_json(command: Command) -> Any:
     with tempfile.TemporaryFile() as output:
         run(command, stdout=output)

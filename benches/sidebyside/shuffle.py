@@ -3,39 +3,52 @@
 import functools
 import statistics
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from .common import MIB, PROJECT, Options, Row, free_ports, run_for_json, started, wait_for
+from .common import MIB, PROJECT, Options, Row, free_ports, run_for_json, rust_baseline, started, wait_for
 
 CHANNELS = (1, 100, 1000)
 SIZES = (8, 100, 1024, 32768)
 DEBLOATING = "-Dtaskmanager.network.memory.buffer-debloat.enabled=true"
+# A shared machine's speed drifts. So short runs are repeated, contestants take turns, and each figure is the median.
+REPEATS = 3
 
 
-def _flags(options: Options, channels: int, size: int, flush_ms: int, warmup: int) -> list[str]:
-    timing = f"--warmup {warmup} --seconds {options.seconds} --timeout {warmup + options.seconds + 60}"
+def _flags(channels: int, size: int, flush_ms: int, warmup: int, seconds: int) -> list[str]:
+    timing = f"--warmup {warmup} --seconds {seconds} --timeout {warmup + seconds + 60}"
     return f"bench --channels {channels} --size {size} --flush-ms {flush_ms} {timing}".split()
 
 
-@functools.cache
-def _penstock(options: Options, channels: int, size: int, flush_ms: int, *more: str) -> Any:
-    return run_for_json([options.penstock, "netperf", *_flags(options, channels, size, flush_ms, warmup=1), *more])
+def _penstock(options: Options, channels: int, size: int, flush_ms: int = 100, *more: str) -> Any:
+    return run_for_json([options.penstock, "netperf", *_flags(channels, size, flush_ms, 1, options.seconds), *more])
 
 
 @functools.cache
 def _flink(options: Options, channels: int, size: int, flush_ms: int) -> Any:
-    flags = _flags(options, channels, size, flush_ms, options.flink_warmup)
+    """Its warm-up is long, so it runs once, for as long as all of Penstock's repeats."""
+    flags = _flags(channels, size, flush_ms, options.flink_warmup, REPEATS * options.seconds)
     return {} if options.no_flink else run_for_json([PROJECT / "flink/peer/run", *flags])
 
 
-def _both(options: Options, channels: int, size: int, flush_ms: int = 100) -> dict[str, Any]:
+@functools.cache
+def _both(options: Options, channels: int, size: int) -> dict[str, Any]:
     """A cell is run once, whichever rows need it."""
-    return {
-        "penstock": _penstock(options, channels, size, flush_ms),
-        "flink": _flink(options, channels, size, flush_ms),
-    }
+    ours = [_penstock(options, channels, size)]
+    theirs = _flink(options, channels, size, 100)
+    ours += [_penstock(options, channels, size) for _ in range(REPEATS - 1)]
+    return {"penstock": sorted(ours, key=lambda result: result["count"])[REPEATS // 2], "flink": theirs}
+
+
+def _in_turn(*contestants: Callable[[], float]) -> list[float]:
+    rounds = [[run() for run in contestants] for _ in range(2 * REPEATS - 1)]
+    return [statistics.median(figures) for figures in zip(*rounds, strict=True)]
+
+
+def _rate(options: Options, channels: int, size: int, flush_ms: int = 100, *more: str) -> Callable[[], float]:
+    """Measures millions of records a second."""
+    return lambda: float(_penstock(options, channels, size, flush_ms, *more)["records_per_s"]) / 1e6
 
 
 def matrix(options: Options) -> Iterator[Row]:
@@ -60,25 +73,26 @@ def matrix(options: Options) -> Iterator[Row]:
 def beside_iperf3(options: Options) -> Iterator[Row]:
     """Large records against bare TCP."""
     [port] = free_ports(1)
-    with tempfile.NamedTemporaryFile() as log:
-        server = [
-            "iperf3",
-            "--server",
-            "--bind",
-            "127.0.0.1",
-            "--port",
-            str(port),
-            "--forceflush",
-            "--logfile",
-            log.name,
-        ]
-        with started(server) as process:
-            wait_for(process, lambda: "listening" in Path(log.name).read_text())
-            report = run_for_json(f"iperf3 --client 127.0.0.1 --port {port} --time {options.seconds} --json".split())
-    bare = report["end"]["sum_received"]["bits_per_second"] / 8 / MIB
-    for channels in CHANNELS:
-        ours = _penstock(options, channels, SIZES[-1], 100)["mib_per_s"]
+    client = f"iperf3 --client 127.0.0.1 --port {port} --time {options.seconds} --json".split()
+    server = f"iperf3 --server --bind 127.0.0.1 --port {port} --forceflush --logfile".split()
+    with tempfile.NamedTemporaryFile() as log, started([*server, log.name]) as process:
+        wait_for(process, lambda: "listening" in Path(log.name).read_text())
+        bare, *rates = _in_turn(
+            lambda: run_for_json(client)["end"]["sum_received"]["bits_per_second"] / 8 / MIB,
+            *(_rate(options, channels, SIZES[-1]) for channels in CHANNELS),
+        )
+    for channels, rate in zip(CHANNELS, rates, strict=True):
+        ours = rate * 1e6 * SIZES[-1] / MIB
         yield Row(f"Large records, {channels} × {SIZES[-1]} B", "MiB/s", ours, "iperf3", bare, goal=0.7)
+
+
+def beside_timely(options: Options) -> Iterator[Row]:
+    """Records of 8 bytes against timely dataflow's exchange over TCP."""
+    program = rust_baseline(options, "timely_exchange")
+    ours, theirs = _in_turn(
+        _rate(options, 1, 8), lambda: run_for_json([program, *map(str, [*free_ports(2), options.seconds])]) / 1e6
+    )
+    yield Row("Shuffle, 1 × 8 B", "M records/s", ours, "timely", theirs)
 
 
 def cpu_per_gib(options: Options) -> Iterator[Row]:
@@ -89,17 +103,17 @@ def cpu_per_gib(options: Options) -> Iterator[Row]:
 
 def frequent_flushes(options: Options) -> Iterator[Row]:
     """What flushing every millisecond costs on 1,000 channels."""
-    usual, frequent = _both(options, 1000, 100), _both(options, 1000, 100, flush_ms=1)
-    kept = {who: 100 * frequent[who]["mib_per_s"] / usual[who]["mib_per_s"] for who in usual if usual[who]}
-    name = "Rate kept with a flush every 1 ms, 1000 × 100 B"
-    yield Row(name, "%", kept["penstock"], "goal", 90, goal=1, details=frequent)
-    if "flink" in kept:
-        yield Row(name, "%", kept["penstock"], "Flink", kept["flink"])
+    usual, frequent = _in_turn(_rate(options, 1000, 100), _rate(options, 1000, 100, 1))
+    name, kept = "Rate kept with a flush every 1 ms, 1000 × 100 B", 100 * frequent / usual
+    yield Row(name, "%", kept, "goal", 90, goal=1)
+    if not options.no_flink:
+        usual, frequent = (_flink(options, 1000, 100, flush_ms)["mib_per_s"] for flush_ms in (100, 1))
+        yield Row(name, "%", kept, "Flink", 100 * frequent / usual)
 
 
 def debloating_cost(options: Options) -> Iterator[Row]:
     """What debloating costs when there is no back pressure."""
-    on, off = (_penstock(options, 100, 100, 100, *flags)["records_per_s"] / 1e6 for flags in ([DEBLOATING], []))
+    on, off = _in_turn(_rate(options, 100, 100, 100, DEBLOATING), _rate(options, 100, 100))
     yield Row("Shuffle with debloating, 100 × 100 B", "M records/s", on, "without", off, goal=0.95)
 
 

@@ -8,7 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from . import flink, inputs, penstock
-from .common import BENCHES, CORES, MIB, Options, Row, Usage, in_subprocess, memory_mib, run
+from .common import CORES, MIB, Options, Row, Usage, in_subprocess, memory_mib, run, rust_baseline
 
 # Penstock's runs are short, so each figure is the median of this many.
 REPEATS = 3
@@ -62,8 +62,7 @@ def _count(
 
 def _count_plainly(options: Options, source: Path, expected: str) -> Usage:
     with options.scratch() as directory, (directory / "counts").open("wb") as counts:
-        run(["rustc", "--edition=2024", "-Copt-level=3", "--out-dir", directory, BENCHES / "baselines/plain_count.rs"])
-        usage = run([directory / "plain_count", source], stdout=counts)
+        usage = run([rust_baseline(options, "plain_count"), source], stdout=counts)
         _check("plain_count", [directory / "counts"], expected)
     return usage
 

@@ -40,7 +40,10 @@ class Host:
         return subprocess.check_output([*self.enter, *command.split()], input=script, text=True)
 
     def drop_all_packets(self) -> None:
-        self.run("nft -f -", "table inet cut { chain input { type filter hook input priority 0; policy drop; iif lo accept; }; }\n")
+        self.run(
+            "nft -f -",
+            "table inet cut { chain input { type filter hook input priority 0; policy drop; iif lo accept; }; }\n",
+        )
 
     def wait_until_quiet(self) -> None:
         """Waits until its connection has carried data, and then none for a while."""
@@ -66,7 +69,9 @@ class HostedAgent(Agent):
     def deploy(self, **task: object) -> None:
         names = dict.fromkeys(["slot", "job_id", "job_name", "vertex_id", "name"], "a")
         self.request("PUT", "/v1/slots/a")
-        status, body = self.request("PUT", "/v1/tasks/a", dict(subtask=0, parallelism=1, key_groups=1) | names | task)
+        status, body = self.request(
+            "PUT", "/v1/tasks/a", {"subtask": 0, "parallelism": 1, "key_groups": 1} | names | task
+        )
         assert status == 201, body
 
     def network_use(self) -> tuple[int, int]:
@@ -117,7 +122,9 @@ class DroppedLink(unittest.TestCase):
             self.stack.callback(ends[-1].kill)
         producer, consumer = ends
         output = {"from": "a", "partition": "ab" * 60, "exchange": "pipelined", "by": "forward"}
-        producer.deploy(stages=[{"name": "a", "op": "generate"}], outputs=[output | dict(subpartitions=1, key_groups=1)])
+        producer.deploy(
+            stages=[{"name": "a", "op": "generate"}], outputs=[output | {"subpartitions": 1, "key_groups": 1}]
+        )
         channel = {"partition": output["partition"], "first": 0, "last": 0, "address": producer.get("/v1/info")["data"]}
         slow = {"name": "a", "op": "throttle", "settings": {"rate": 1}}
         consumer.deploy(stages=[slow], inputs=[{"exchange": "pipelined", "channels": [channel]}])

@@ -185,7 +185,7 @@ fn warnings(declared: &[Group], used: &[Group], stages: &[super::Stage]) -> Vec<
         for Group { name, .. } in used.iter().filter(|group| group.profile.is_none()) {
             let which = if name == DEFAULT_GROUP { " (the stages that name no group)" } else { "" };
             warnings.push(format!(
-                "only some groups have a profile: `{name}`{which} gets default slots, whose size depends on the agent; \
+                "only some groups have a profile: `{name}`{which} gets slots of a default size; \
                  give it one under `groups`"
             ));
         }

@@ -135,7 +135,10 @@ class Agent:
         for descriptor in Path(f"/proc/{self.process.pid}/fd").iterdir():
             with contextlib.suppress(FileNotFoundError):
                 # Its mount may have been detached since, which takes the directory out of the link's text.
-                if str(descriptor.readlink()).endswith(" (deleted)") and descriptor.stat().st_dev == self.scratch.stat().st_dev:
+                if (
+                    str(descriptor.readlink()).endswith(" (deleted)")
+                    and descriptor.stat().st_dev == self.scratch.stat().st_dev
+                ):
                     yield descriptor.readlink()
 
 
