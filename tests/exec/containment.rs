@@ -118,3 +118,20 @@ fn a_child_over_its_memory_dies_alone_or_else_the_agent_says_once_that_it_cannot
         assert_eq!(quota.unwrap().split_whitespace().next(), Some("50000"));
     }
 }
+
+#[test]
+fn a_program_that_stays_stopped_fails_its_job_and_one_that_is_resumed_does_not() {
+    let sandbox = Sandbox::new();
+    let run = |timeout: &str| {
+        let timeout = format!("-Dpenstock.exec.stopped-timeout={timeout}");
+        Running::start(&mut sandbox.penstock(&["run", "job.yaml", NO_CGROUPS, &timeout]))
+    };
+    write_job(&sandbox, &[sh("echo $$ > pids; kill -STOP $$")], json!({}));
+    run("1s").wait().failed(1, &["stopped it for 1 s", "penstock.exec.stopped-timeout"]);
+    assert!(!is_alive(read_pids(&sandbox, "pids", 1)[0]));
+
+    // It resumes itself as soon as it has stopped, and then outlives the timeout.
+    let resume = "(until grep -q '^State:.T' /proc/$$/status; do sleep 0.01; done; kill -CONT $$) &";
+    write_job(&sandbox, &[sh(&format!("{resume} kill -STOP $$; sleep 6"))], json!({}));
+    run("5s").wait().succeeded();
+}

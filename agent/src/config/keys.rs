@@ -184,6 +184,8 @@ keys! {
             "Whether jobs may start programs.";
         EXEC_CGROUPS: bool = "penstock.exec.cgroups", BOOLEAN or "true",
             "Whether programs are held to their slot's CPU and memory, where cgroups are delegated.";
+        EXEC_STOPPED_TIMEOUT: Duration = "penstock.exec.stopped-timeout", DURATION or "60s",
+            "How long a job's program may stay stopped by a signal before it is killed. 0 is for ever.";
     }
     "Running and planning jobs" {
         SLOT_LEASE: Duration = "penstock.driver.lease", PERIOD or "15s",

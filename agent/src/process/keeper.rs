@@ -12,7 +12,7 @@ use anyhow::{Context as _, Result, ensure};
 use nix::sys::signal::{self, SigHandler, SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::sys::{prctl, resource};
-use nix::unistd::{self, Pid};
+use nix::unistd::{self, Pid, alarm};
 use nix::{errno::Errno, libc};
 use penstock_gpu::Usage;
 
@@ -33,6 +33,9 @@ pub(crate) struct Args {
     keep_device: Vec<PathBuf>,
     #[arg(long, hide = true, requires = "keep_for")]
     keep_terminal: bool,
+    /// For how many seconds; 0 is for ever.
+    #[arg(long, hide = true, requires = "keep_for")]
+    keep_stopped: Option<u32>,
 }
 
 impl Args {
@@ -68,7 +71,7 @@ impl Args {
         if let Ok(null) = OpenOptions::new().read(true).write(true).open("/dev/null") {
             let _ = unistd::dup2_stdin(null.as_fd()).and(unistd::dup2_stdout(null.as_fd()));
         }
-        let ended = watch(&signals, parent, program);
+        let ended = watch(&signals, parent, program, self.keep_stopped.unwrap_or(0));
         kill_all();
         ended
     }
@@ -103,17 +106,30 @@ impl Args {
     }
 }
 
-fn watch(signals: &SignalFd, parent: Pid, program: Pid) -> Result<ExitStatus> {
+fn watch(signals: &SignalFd, parent: Pid, program: Pid, stopped_seconds_max: u32) -> Result<ExitStatus> {
+    let mut is_stopped = false;
     loop {
-        while let Ok(Some((pid, status))) = reap(libc::WNOHANG) {
-            if pid == program {
+        while let Ok(Some((pid, status))) = reap(libc::WNOHANG | libc::WUNTRACED | libc::WCONTINUED) {
+            if pid != program {
+                continue;
+            }
+            is_stopped = status.stopped_signal().is_some();
+            if !is_stopped && !status.continued() {
                 return Ok(status);
+            }
+            if is_stopped && stopped_seconds_max > 0 {
+                alarm::set(stopped_seconds_max);
             }
         }
         let Ok(Some(info)) = signals.read_signal() else { continue };
         match Signal::try_from(info.ssi_signo.cast_signed()) {
             Ok(END_ALL) => return Ok(ExitStatus::from_raw(libc::SIGKILL)),
             Ok(signal) if info.ssi_pid.cast_signed() == parent.as_raw() => drop(signal::kill(program, signal)),
+            Ok(Signal::SIGALRM) if is_stopped && stopped_seconds_max > 0 => {
+                let why = "resume it sooner, or raise penstock.exec.stopped-timeout";
+                let _ = writeln!(io::stderr(), "error: a signal had stopped it for {stopped_seconds_max} s; {why}");
+                return Ok(ExitStatus::from_raw(libc::SIGKILL));
+            }
             _ => {}
         }
     }

@@ -19,6 +19,7 @@ use std::fs;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use parking_lot::Mutex;
@@ -41,6 +42,7 @@ struct Shared {
     mark: String,
     next_number: AtomicU64,
     use_cgroups: bool,
+    stopped_timeout: Duration,
     /// Prepared for the first child that has a limit. `None` if limits cannot be enforced.
     hierarchy: OnceLock<Option<Hierarchy>>,
 }
@@ -55,11 +57,12 @@ impl Supervisor {
             }
             fs::write(&path, &mark).with_context(|| format!("cannot write {}", path.display()))?;
         }
+        let stopped_timeout = config.get(&keys::EXEC_STOPPED_TIMEOUT);
         let use_cgroups = config.get(&keys::EXEC_CGROUPS);
         if use_cgroups && let Ok(hierarchy) = Hierarchy::find() {
             cgroup::sweep(&hierarchy);
         }
-        Ok(Self(Arc::new(Shared { mark, use_cgroups, ..Shared::default() })))
+        Ok(Self(Arc::new(Shared { mark, use_cgroups, stopped_timeout, ..Shared::default() })))
     }
 
     /// Costs nothing until the slot starts a program.

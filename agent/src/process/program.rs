@@ -98,7 +98,13 @@ impl Program {
         for path in &self.usage_paths {
             command.arg("--keep-device").arg(std::path::absolute(path)?);
         }
-        command.args(terminal.then_some("--keep-terminal")).arg("--").args(words);
+        if terminal {
+            command.arg("--keep-terminal");
+        } else {
+            let seconds = u32::try_from(self.supervisor.stopped_timeout.as_millis().div_ceil(1000)).unwrap_or(0);
+            command.args(["--keep-stopped", &seconds.to_string()]);
+        }
+        command.arg("--").args(words);
 
         let inherited = std::env::vars_os().map(|(name, _)| name);
         let of_an_outer_slot =
