@@ -86,6 +86,8 @@ fn an_input_that_cannot_be_read_is_named() {
     cat(&sandbox, "pipe", 1).failed(2, &["use `-`"]);
     sandbox.write("in.zst", b"\x28\xb5\x2f\xfd....");
     cat(&sandbox, "in.zst", 1).failed(1, &["in.zst", "zstd"]);
+    sandbox.write("wide.txt", b"a\0b\0\n\0");
+    cat(&sandbox, "wide.txt", 1).failed(1, &["wide.txt", "UTF-16 without a byte-order mark"]);
     sandbox.write("cut.gz", &gzip(b"some\nlines\n")[..20]);
     cat(&sandbox, "cut.gz", 1).failed(1, &["cannot read", "cut.gz"]);
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::values::{flat_text, trim};
-use crate::text::yaml::{self, Node, Value, key_without_space};
+use crate::text::yaml::{self, Node, Value, key_without_space, missing_space};
 use crate::text::{printable, read_file};
 
 const FILE_NAME: &str = "config.yaml";
@@ -118,7 +118,11 @@ impl Sources {
                         && let Some(child) = key_without_space(text)
                         && !super::keys::all().any(|known| known.matches(&key)) =>
                 {
-                    self.warn_of_missing_space(&Origin::File(path.clone(), value.line), &format!("{key}.{child}"));
+                    self.warn_of_missing_space(
+                        &Origin::File(path.clone(), value.line),
+                        &format!("{key}.{child}"),
+                        text,
+                    );
                 }
                 _ => self.insert(key, flat_text(value), origin),
             }
@@ -132,7 +136,7 @@ impl Sources {
             let (line, origin) = (trim(line.split('#').next().unwrap_or_default()), Origin::File(path.clone(), number));
             match (line.split_once(": ").map(|(key, text)| (trim(key), trim(text))), key_without_space(line)) {
                 (Some((key, text)), _) if !key.is_empty() => self.insert(key.to_owned(), text.to_owned(), origin),
-                (_, Some(key)) => self.warn_of_missing_space(&origin, key),
+                (_, Some(key)) => self.warn_of_missing_space(&origin, key, line),
                 _ if line.is_empty() || line == "---" => {}
                 _ => self
                     .warnings
@@ -141,8 +145,9 @@ impl Sources {
         }
     }
 
-    fn warn_of_missing_space(&mut self, origin: &Origin, key: &str) {
-        self.warnings.push(format!("{origin}: {key} is ignored, so its default is used; put a space after the colon"));
+    fn warn_of_missing_space(&mut self, origin: &Origin, key: &str, line: &str) {
+        let space = missing_space(line);
+        self.warnings.push(format!("{origin}: {key} is ignored, so its default is used; put {space} after the colon"));
     }
 
     fn insert(&mut self, key: String, text: String, origin: Origin) {

@@ -207,7 +207,7 @@ fn with_likely_fix(text: &str, error: Error) -> Error {
         let content = line.trim_start();
         let fix = match key_without_space(content.trim_start_matches("- ")) {
             _ if line[..line.len() - content.len()].contains('\t') => "indent with spaces, not tabs".to_owned(),
-            Some(key) => format!("put a space after the colon of `{key}:`"),
+            Some(key) => format!("put {} after the colon of `{key}:`", missing_space(content)),
             None => return None,
         };
         Some((number, fix))
@@ -223,6 +223,12 @@ pub(crate) fn key_without_space(line: &str) -> Option<&str> {
     let (key, rest) = line.split_once(':')?;
     let is_name = !key.is_empty() && key.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
     (is_name && !rest.is_empty() && !rest.starts_with(' ') && !rest.starts_with("//")).then_some(key)
+}
+
+/// What such a line needs. One that was copied from a web page may only seem to have it.
+pub(crate) fn missing_space(line: &str) -> &'static str {
+    let seems_spaced = line.split_once(':').is_some_and(|(_, rest)| rest.starts_with(char::is_whitespace));
+    if seems_spaced { "a plain space, not a tab or a no-break space," } else { "a space" }
 }
 
 #[cfg(test)]
@@ -254,6 +260,7 @@ mod tests {
         let cases = [
             ("a: 1\nb: 2\na: 3\n", 3, "it is also on line 1"),
             ("a: 1\nb:2\n\n# note\nc: 3\n", 2, "put a space after the colon of `b:`"),
+            ("a: 1\nb:\u{a0}2\nc: 3\n", 2, "not a tab or a no-break space"),
             ("a:\n\tb: 1\n", 2, "indent with spaces"),
             ("- a: b\n\tc: d\n", 2, "indent with spaces"),
             ("a: 1\n---\nb: 2\n", 3, "a second document"),

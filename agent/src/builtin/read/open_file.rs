@@ -25,6 +25,9 @@ impl Encoding {
         let unreadable = match head {
             [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => bail!("it is UTF-32; convert it to UTF-8"),
             [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => return Ok(Self::Utf16),
+            [1..=127, 0, 1..=127, 0, 1..=127, 0, ..] | [0, 1..=127, 0, 1..=127, 0, 1..=127, ..] => {
+                bail!("it looks like UTF-16 without a byte-order mark; convert it to UTF-8")
+            }
             [0x1f, 0x8b, 8, ..] => return Ok(Self::Gzip),
             [0x28, 0xb5, 0x2f, 0xfd, ..] => "zstd",
             [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => "xz",
