@@ -31,7 +31,8 @@ pub(crate) use self::stop::Stop;
 use crate::config::{Config, keys};
 use crate::job::Job;
 use crate::operator::Launch;
-use crate::plan::{Embedded, Fleet, Plan, Refusal, counted};
+use crate::plan::{Embedded, Fleet, Plan, Refusal};
+use crate::text::counted;
 
 /// How long a restart waits for an agent that may be the one that was lost.
 const STOCKTAKING_PATIENCE: Duration = Duration::from_secs(3);

@@ -9,7 +9,8 @@ use penstock_memory::format_size;
 
 use super::report::{Facts, Status, VertexSample};
 use crate::api::StageCounters;
-use crate::plan::{Plan, Table, Vertex, counted};
+use crate::plan::{Plan, Vertex};
+use crate::text::{Table, counted};
 
 /// Rates are taken over about this long.
 const WINDOW: Duration = Duration::from_secs(1);

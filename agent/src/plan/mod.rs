@@ -6,12 +6,12 @@
 mod chain;
 mod embedded;
 mod placement;
+mod refusal;
 mod region;
 mod report;
 mod shares;
 mod sizing;
 mod strategy;
-mod table;
 mod text;
 
 use std::ops::Range;
@@ -19,9 +19,9 @@ use std::ops::Range;
 use penstock_netbuf::{BufferSettings, Buffers};
 
 pub(crate) use self::embedded::Embedded;
-pub(crate) use self::placement::{Capacity, Fleet, Placed, Refusal};
+pub(crate) use self::placement::{Capacity, Fleet, Placed};
+pub(crate) use self::refusal::Refusal;
 pub(crate) use self::report::PlanReport;
-pub(crate) use self::table::Table;
 use crate::api::{Exchange, Routing, StageSpec};
 use crate::config::{Config, keys};
 use crate::job::{Group, Job};
@@ -147,11 +147,6 @@ impl Region {
 /// If the planner added this stage to combine records before a shuffle: the stage that it does so for.
 pub(crate) fn combines_for(stage: &str) -> Option<&str> {
     stage.split_once('/').map(|(owner, _)| owner)
-}
-
-/// `1 slot`, `2 slots`.
-pub(crate) fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 fn sum(pools: impl Iterator<Item = Buffers>) -> Buffers {

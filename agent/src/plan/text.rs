@@ -7,8 +7,8 @@ use serde::Serialize;
 
 use super::report::{PlanReport, RegionRow};
 use super::sizing::{Identical, PackedWorker};
-use super::{Table, counted};
 use crate::api::Profile;
+use crate::text::{Table, counted};
 
 const RESOURCES: [&str; 6] = [">cpu", ">heap", ">off-heap", ">managed", ">network", "external"];
 

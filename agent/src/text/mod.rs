@@ -1,11 +1,13 @@
-//! Files and words that people write: reading them as they were saved, and quoting them safely.
+//! Text for and from people: reading files as they were saved, quoting words safely, and laying out tables.
 
 mod encoding;
+mod table;
 pub(crate) mod yaml;
 
 #[cfg(test)]
 pub(crate) use encoding::decode;
 pub(crate) use encoding::read_file;
+pub(crate) use table::Table;
 
 /// The candidate that `word` most likely is a slip for, if any is near enough. Case does not count.
 pub(crate) fn closest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
@@ -27,6 +29,11 @@ pub(crate) fn printable(text: &str) -> String {
         }
     }
     shown
+}
+
+/// `1 slot`, `2 slots`.
+pub(crate) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 #[cfg(test)]

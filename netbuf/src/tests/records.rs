@@ -40,8 +40,7 @@ fn transfer(network: &Network, mut stream: &[u8], random: &mut fastrand::Rng) ->
 
 #[test]
 fn a_mutated_stream_gives_the_records_that_its_lengths_mark() {
-    let mut settings = NetworkSettings::default();
-    settings.segments = 64;
+    let settings = NetworkSettings { segments: 64, ..NetworkSettings::default() };
     let network = Network::start(settings).unwrap();
     let record = |length: u8| [&[0, 0, 0, length][..], &vec![length; length.into()]].concat();
     let sample = [0, 1, 30, 4, 0, 17, 2].map(record).concat();
