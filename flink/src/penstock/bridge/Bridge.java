@@ -12,7 +12,7 @@ import org.apache.flink.configuration.GlobalConfiguration;
 import org.apache.flink.runtime.util.EnvironmentInformation;
 import org.slf4j.Logger;
 import org.slf4j.LoggerFactory;
-import penstock.flink.NativeStage;
+import penstock.internal.Conventions;
 
 /**
  * Makes Penstock agents the TaskManagers of a stock Flink JobManager.
@@ -79,7 +79,7 @@ public final class Bridge {
         try {
             Configuration config = GlobalConfiguration.loadConfiguration(options.configDir().toString());
             options.overrides().forEach(config::setString);
-            NativeStage.checkScheduler(config);
+            Conventions.checkScheduler(config);
             return config;
         } catch (RuntimeException e) {
             throw new UsageException(options.configDir() + ": " + e.getMessage());

@@ -14,7 +14,7 @@ import org.apache.flink.runtime.clusterframework.types.ResourceProfile;
 import org.apache.flink.runtime.taskexecutor.TaskExecutorResourceSpec;
 import org.apache.flink.shaded.jackson2.com.fasterxml.jackson.databind.JsonNode;
 import org.apache.flink.shaded.jackson2.com.fasterxml.jackson.databind.node.ObjectNode;
-import penstock.flink.NativeStage;
+import penstock.internal.Conventions;
 
 /**
  * An agent's resources in Flink's terms, and back.
@@ -55,8 +55,8 @@ final class Profiles {
         var offHeap = new MemorySize(amounts.remove("off-heap").longValue());
         var network = new MemorySize(amounts.remove("network").longValue());
         var managed = new MemorySize(amounts.remove("managed").longValue());
-        amounts.put(NativeStage.HEAP_RESOURCE, amounts.remove("heap"));
-        amounts.put(NativeStage.MARKER_RESOURCE, BigDecimal.valueOf(SLOTS_MAX));
+        amounts.put(Conventions.HEAP_RESOURCE, amounts.remove("heap"));
+        amounts.put(Conventions.MARKER_RESOURCE, BigDecimal.valueOf(SLOTS_MAX));
         List<ExternalResource> external = new ArrayList<>();
         amounts.forEach((name, amount) -> external.add(new ExternalResource(name, amount.doubleValue())));
         return new TaskExecutorResourceSpec(cpu, new MemorySize(SLOTS_MAX), offHeap, network, managed, external);
@@ -71,9 +71,9 @@ final class Profiles {
                 .put("network", slot.getNetworkMemory().getBytes());
         ObjectNode external = profile.putObject("external");
         slot.getExtendedResources().forEach((name, resource) -> {
-            if (name.equals(NativeStage.HEAP_RESOURCE)) {
+            if (name.equals(Conventions.HEAP_RESOURCE)) {
                 profile.put("task_heap", resource.getValue().longValue());
-            } else if (!name.equals(NativeStage.MARKER_RESOURCE)) {
+            } else if (!name.equals(Conventions.MARKER_RESOURCE)) {
                 external.put(name, resource.getValue().doubleValue());
             }
         });

@@ -12,7 +12,7 @@ import org.apache.flink.shaded.jackson2.com.fasterxml.jackson.databind.node.Obje
 import org.apache.flink.streaming.api.graph.NonChainedOutput;
 import org.apache.flink.streaming.api.graph.StreamConfig;
 import org.apache.flink.streaming.api.operators.SimpleOperatorFactory;
-import penstock.flink.NativeStage;
+import penstock.internal.Conventions;
 
 /**
  * Turns Flink's view of a task into the agent's.
@@ -50,7 +50,7 @@ final class TaskSpecs {
         ObjectNode routes = vertex.putObject("routes");
         for (NonChainedOutput output : stream.getVertexNonChainedOutputs(loader)) {
             routes.putObject(output.getDataSetId().toString())
-                    .put("from", stage).put("by", NativeStage.routing(output.getPartitioner()));
+                    .put("from", stage).put("by", Conventions.routing(output.getPartitioner()));
         }
         return vertex;
     }

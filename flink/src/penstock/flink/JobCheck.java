@@ -9,13 +9,14 @@ import org.apache.flink.streaming.api.graph.StreamEdge;
 import org.apache.flink.streaming.api.graph.StreamGraph;
 import org.apache.flink.streaming.api.graph.StreamNode;
 import org.apache.flink.streaming.api.operators.SimpleOperatorFactory;
+import penstock.internal.Conventions;
 
 /** Refuses a mixed job that would hang or go wrong, with the reason. */
 final class JobCheck {
     private JobCheck() {}
 
     static void check(StreamGraph graph, ReadableConfig config) {
-        NativeStage.checkScheduler(config);
+        Conventions.checkScheduler(config);
         require(graph.getJobType() == JobType.STREAMING,
                 "a job with a native stage runs only in streaming mode; set execution.runtime-mode to STREAMING");
         require(!config.get(CheckpointingOptions.ENABLE_UNALIGNED),
@@ -36,7 +37,7 @@ final class JobCheck {
         require(!profile.equals(ResourceProfile.UNKNOWN), "slot sharing group " + group + " of " + name
                 + " has no resources, and Flink would never schedule it beside a native stage; pass"
                 + " env.registerSlotSharingGroup() a group of that name with CPU cores and task heap");
-        if (profile.getExtendedResources().containsKey(NativeStage.MARKER_RESOURCE)) {
+        if (profile.getExtendedResources().containsKey(Conventions.MARKER_RESOURCE)) {
             require(isNative(node),
                     name + " is a Java operator in " + group + ", the slot sharing group of a native stage,"
                     + " which it inherits unless it names another; call slotSharingGroup(\"default\") on it");
@@ -46,7 +47,7 @@ final class JobCheck {
     }
 
     private static void checkEdge(StreamNode stage, StreamEdge edge, StreamNode target) {
-        if (NativeStage.routing(edge.getPartitioner()).equals("hash")) {
+        if (Conventions.routing(edge.getPartitioner()).equals("hash")) {
             // Two-input operators number their inputs from 1, and others have 0.
             int input = Math.max(0, edge.getTypeNumber() - 1);
             require(Stream.of(target.getStatePartitioners()).skip(input).limit(1)

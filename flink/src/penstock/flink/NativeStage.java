@@ -8,16 +8,13 @@ import org.apache.flink.api.common.operators.SlotSharingGroup;
 import org.apache.flink.api.common.typeinfo.PrimitiveArrayTypeInfo;
 import org.apache.flink.api.common.typeinfo.Types;
 import org.apache.flink.api.java.functions.KeySelector;
-import org.apache.flink.configuration.JobManagerOptions;
 import org.apache.flink.configuration.MemorySize;
-import org.apache.flink.configuration.ReadableConfig;
-import org.apache.flink.configuration.SchedulerExecutionMode;
 import org.apache.flink.shaded.jackson2.com.fasterxml.jackson.databind.ObjectMapper;
 import org.apache.flink.shaded.jackson2.com.fasterxml.jackson.databind.node.ObjectNode;
 import org.apache.flink.streaming.api.datastream.DataStream;
 import org.apache.flink.streaming.api.datastream.KeyedStream;
 import org.apache.flink.streaming.api.datastream.SingleOutputStreamOperator;
-import org.apache.flink.streaming.runtime.partitioner.StreamPartitioner;
+import penstock.internal.Conventions;
 
 /**
  * A stage of a DataStream job that runs on Penstock agents. It takes and gives Strings, or byte arrays.
@@ -30,11 +27,6 @@ import org.apache.flink.streaming.runtime.partitioner.StreamPartitioner;
  * <p>A job that cannot work with it is refused by {@code execute()}, before it is submitted.
  */
 public final class NativeStage {
-    /** The external resource that only agents have, and that each native slot asks one of. */
-    public static final String MARKER_RESOURCE = "penstock";
-    /** The external resource that stands for an agent's task heap. */
-    public static final String HEAP_RESOURCE = "penstock-heap-bytes";
-
     private final String name;
     private final String op;
     private final Map<String, Object> settings = new LinkedHashMap<>();
@@ -46,7 +38,7 @@ public final class NativeStage {
         this.op = op;
         // Flink's builder insists on some heap.
         group = SlotSharingGroup.newBuilder("penstock-" + name)
-                .setTaskHeapMemory(new MemorySize(1)).setExternalResource(MARKER_RESOURCE, 1);
+                .setTaskHeapMemory(new MemorySize(1)).setExternalResource(Conventions.MARKER_RESOURCE, 1);
         cpu(1).heap("128m");
     }
 
@@ -76,7 +68,7 @@ public final class NativeStage {
 
     /** Memory for each subtask and its program, such as {@code 2g}; {@code 128m} unless set. */
     public NativeStage heap(String size) {
-        return resource(HEAP_RESOURCE, MemorySize.parseBytes(size));
+        return resource(Conventions.HEAP_RESOURCE, MemorySize.parseBytes(size));
     }
 
     /** Managed memory for each subtask, which {@code count} and {@code sort} need. */
@@ -128,27 +120,6 @@ public final class NativeStage {
      */
     public static <T> KeyedStream<T, String> keyBy(DataStream<T> stream) {
         return stream.keyBy(new Key<>(), Types.STRING);
-    }
-
-    /** For the bridge: throws if this configuration asks for a scheduler that cannot place native stages. */
-    public static void checkScheduler(ReadableConfig config) {
-        if (config.get(JobManagerOptions.SCHEDULER) == JobManagerOptions.SchedulerType.Adaptive
-                || config.get(JobManagerOptions.SCHEDULER_MODE) == SchedulerExecutionMode.REACTIVE) {
-            throw new IllegalArgumentException("the adaptive scheduler ignores the resources of slot sharing groups, so"
-                    + " no task would reach an agent; remove jobmanager.scheduler and scheduler-mode");
-        }
-    }
-
-    /** For the bridge: the agent's name for a partitioner. Throws if it has none. */
-    public static String routing(StreamPartitioner<?> partitioner) {
-        return switch (partitioner.toString()) {
-            case "FORWARD" -> "forward";
-            case "REBALANCE", "RESCALE", "SHUFFLE" -> "rebalance";
-            case "HASH" -> "hash";
-            case "BROADCAST" -> "broadcast";
-            default -> throw new IllegalArgumentException(
-                    "a native stage cannot route by " + partitioner + "; put a Java operator after it first");
-        };
     }
 
     static final class Key<T> implements KeySelector<T, String> {
