@@ -10,6 +10,7 @@
 //! exceeds its size by those until they return; the alternative would be to hang.
 
 use std::io;
+use std::ops::Range;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
@@ -24,8 +25,9 @@ use crate::{Buffers, Error, NetworkStats, OutputMetrics, Signal};
 const STAGGER: usize = 64;
 /// A multiple of every page size that Linux uses.
 const PAGE: usize = 64 << 10;
-/// The first segments are on small pages, so that a light load stays light. Beyond them huge pages save TLB misses.
-const SMALL_PAGES_BYTES: usize = 2 << 20;
+/// The part of the arena that is on huge pages, which save TLB misses. What precedes it keeps a light load light, and
+/// what follows it is for many channels, whose buffers are often nearly empty.
+const HUGE: Range<usize> = 2 << 20..64 << 20;
 /// For connections, which read a frame into a segment before they know whose permit covers it.
 const SEGMENTS_IN_TRANSIT: usize = 4096;
 
@@ -120,10 +122,10 @@ impl Arena {
             capacity: capacity.try_into().map_err(|_| too_large())?,
             in_use: 0,
         };
-        let length = length.max(SMALL_PAGES_BYTES);
+        let length = length.max(HUGE.end);
         let map: MmapRaw = MmapOptions::new().len(length).no_reserve_swap().map_anon()?.into();
         // Only a hint, which a kernel without huge pages refuses.
-        let _ = map.advise_range(Advice::HugePage, SMALL_PAGES_BYTES, length - SMALL_PAGES_BYTES);
+        let _ = map.advise_range(Advice::HugePage, HUGE.start, HUGE.len());
         Ok(Arc::new(Self { map, segment_size, ledger: Mutex::new(ledger) }))
     }
 
