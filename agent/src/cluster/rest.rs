@@ -4,24 +4,16 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use bytes::Bytes;
-use http_body_util::{BodyExt, Empty, Limited};
-use hyper::{Method, Request, Uri};
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::{Client, connect::HttpConnector};
-use hyper_util::rt::TokioExecutor;
+use hyper::Method;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-const TIMEOUT: Duration = Duration::from_secs(30);
-const ANSWER_BYTES_MAX: usize = 64 << 20;
+use crate::client::{Answer, Server};
 
-pub(super) struct Rest {
-    url: String,
-    http: Client<HttpsConnector<HttpConnector>, Empty<Bytes>>,
-}
+pub(super) struct Rest(Server);
 
 /// What is to be known of a cluster before a job is submitted to it.
 pub(super) struct Cluster {
@@ -44,21 +36,12 @@ pub(super) struct WorkerTotal {
 }
 
 impl Rest {
-    /// A URL without a scheme is taken as `http`.
     pub(super) fn new(url: &str, ca_file: Option<&Path>) -> Result<Self> {
-        let url = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
-        let is_web = |uri: Uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.host().is_some();
-        ensure!(
-            url.parse().is_ok_and(is_web) && !url.contains(['#', '?']),
-            "{url:?} is not a JobManager's REST address; give one like http://localhost:8081"
-        );
-        let tls = HttpsConnectorBuilder::new().with_tls_config(crate::tls::http_client(ca_file)?);
-        let http = Client::builder(TokioExecutor::new()).build(tls.https_or_http().enable_http1().build());
-        Ok(Self { url: url.trim_end_matches('/').to_owned(), http })
+        Server::new(url, ca_file, "a JobManager's REST address; give one like http://localhost:8081").map(Self)
     }
 
     pub(super) fn url(&self) -> &str {
-        &self.url
+        &self.0.url
     }
 
     pub(super) async fn cluster(&self) -> Result<Cluster> {
@@ -84,21 +67,15 @@ impl Rest {
     }
 
     async fn call(&self, method: Method, path: &str) -> Result<Bytes> {
-        let exchange = async {
-            let request = Request::builder().method(method).uri(format!("{}{path}", self.url)).body(Empty::new())?;
-            let (head, body) = self.http.request(request).await?.into_parts();
-            let body = Limited::new(body, ANSWER_BYTES_MAX).collect().await.map_err(anyhow::Error::from_boxed)?;
-            anyhow::Ok((head.status, body.to_bytes()))
-        };
-        match tokio::time::timeout(TIMEOUT, exchange).await.context("no answer in time").flatten() {
-            Ok((status, body)) if status.is_success() => Ok(body),
-            Ok((status, _)) => bail!("{}{path} answered {status}", self.url),
-            Err(error) => bail!("cannot reach the JobManager at {}: {}", self.url, error.root_cause()),
+        match self.0.ask(method, path, Bytes::new(), Duration::ZERO).await {
+            Ok(Answer { status, body }) if status.is_success() => Ok(body),
+            Ok(Answer { status, .. }) => bail!("{}{path} answered {status}", self.url()),
+            Err(error) => bail!("cannot reach the JobManager at {}: {}", self.url(), error.root_cause()),
         }
     }
 
     fn not_flink(&self) -> String {
-        format!("{} does not answer as a Flink JobManager does", self.url)
+        format!("{} does not answer as a Flink JobManager does", self.url())
     }
 }
 

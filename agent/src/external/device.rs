@@ -1,7 +1,6 @@
 use std::path::PathBuf;
 
 use penstock_gpu::Card;
-
 use penstock_memory::Amount;
 
 /// A GPU or other device that a slot holds, whole or in part.

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use penstock_gpu::{Card, Claim, Error, Locks};
+use penstock_memory::Amount;
 
 use super::packing::{WHOLE, pack};
 use super::{Device, DeviceUse};
 use crate::api::{ApiError, ErrorCode};
-use penstock_memory::Amount;
 
 pub(super) struct Pool {
     resource: String,
