@@ -3,6 +3,7 @@
 use anyhow::{Result, ensure};
 use penstock_netbuf::element::{self, Element};
 use penstock_netbuf::{Writer, key_group};
+use wide::u8x16;
 
 use super::Permanent;
 use crate::api::{OutputSpec, RECORD_BYTES_MAX, RecordFormat, Routing};
@@ -43,7 +44,23 @@ impl Route {
 /// What precedes the first tab, or all of the record.
 #[inline]
 pub(crate) fn key_of(record: &[u8]) -> &[u8] {
-    &record[..memchr::memchr(b'\t', record).unwrap_or(record.len())]
+    if is_short_without_tab(record) { record } else { &record[..memchr::memchr(b'\t', record).unwrap_or(record.len())] }
+}
+
+/// Looks at both ends at once. Below 16 bytes `memchr` loops, and mispredicts the end of nearly every word.
+#[inline]
+fn is_short_without_tab(record: &[u8]) -> bool {
+    fn ends<const N: usize>(record: &[u8]) -> Option<[[u8; N]; 2]> {
+        Some([*record.first_chunk()?, *record.last_chunk()?])
+    }
+    let lacks_tab = |bytes: u8x16| bytes.simd_eq(u8x16::splat(b'\t')).to_bitmask() == 0;
+    let padded = |ends: &[u8]| u8x16::from_array(std::array::from_fn(|index| ends[index % ends.len()]));
+    match (record, ends::<8>(record), ends::<4>(record)) {
+        (_, Some(ends), _) => record.len() <= 16 && lacks_tab(padded(ends.as_flattened())),
+        (_, _, Some(ends)) => lacks_tab(padded(ends.as_flattened())),
+        ([], ..) => true,
+        _ => (record[0] != b'\t') & (record[record.len() / 2] != b'\t') & (record[record.len() - 1] != b'\t'),
+    }
 }
 
 impl Edge {
@@ -110,4 +127,17 @@ fn send(writer: &mut Writer, subpartition: Option<u32>, head: &[u8], body: &[u8]
 fn too_long(length: usize) -> anyhow::Error {
     let limit = penstock_memory::format_size(RECORD_BYTES_MAX as u64);
     Permanent::error(format!("a record of {length} bytes is above the limit of {limit}; split it"))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_key_ends_at_a_tab_in_any_place_of_a_record_of_any_length() {
+        for length in 0..40 {
+            for tab in 0..=length {
+                let record: Vec<u8> = (0..length).map(|index| if index == tab { b'\t' } else { b'a' }).collect();
+                assert_eq!(super::key_of(&record).len(), tab, "of {length}");
+            }
+        }
+    }
 }
