@@ -134,3 +134,21 @@ fn commands_find_an_agent_by_the_first_version_of_its_file() {
     sandbox.run(&["slot", "allocate", "a", "-Dpenstock.state-dir=state"]).succeeded();
     assert_eq!(agent.get("/v1/slots")[0]["id"], "a");
 }
+
+#[test]
+#[cfg(target_env = "gnu")]
+fn the_heap_of_a_job_goes_back_to_the_system() {
+    let sandbox = Sandbox::new();
+    let agent = Agent::start(&sandbox, "state", &["-Dtaskmanager.numberOfTaskSlots=8"]);
+    let anonymous_kib = || {
+        let status = fs::read_to_string(format!("/proc/{}/status", agent.process.child.id())).unwrap();
+        status.split_once("RssAnon:").unwrap().1.split_whitespace().next().unwrap().parse::<u64>().unwrap()
+    };
+    let idle = anonymous_kib();
+    let job = "stages:
+- {name: numbers, op: generate, count: 8, size: 3m, parallelism: 8}
+- {name: out, op: discard, from: numbers, by: rebalance}";
+    sandbox.write("job.yaml", job);
+    sandbox.run(&["run", "job.yaml", "--agent", &agent.url, "--token-file", "token"]).succeeded();
+    wait_for("the memory to go", || (anonymous_kib() < idle + (12 << 10)).then_some(()));
+}

@@ -1,5 +1,7 @@
 //! The agent as a long-lived process: start, reload, drain, stop.
 
+#[cfg(target_env = "gnu")]
+mod heap;
 mod listeners;
 mod systemd;
 
@@ -47,6 +49,8 @@ pub(crate) async fn run(config: Config, operators: Registry, load: impl Fn() -> 
     state_dir.publish(url.clone(), data.clone(), metrics.clone(), token_file)?;
     tracing::info!(%data, metrics = metrics.map(tracing::field::display), total = %worker.resources.total, "ready at {url}");
     systemd::notify(&[NotifyState::Ready]);
+    #[cfg(target_env = "gnu")]
+    tokio::spawn(heap::keep_trim(worker.clone()));
     tokio::spawn(systemd::report(worker.clone(), url));
 
     let mut grace = config.get(&keys::DRAIN_GRACE);

@@ -84,6 +84,7 @@ impl Worker {
             let _ = tokio::task::spawn_blocking(move || drop(slot)).await;
             let withheld = Profile { managed: memory.used(), ..Profile::default() };
             worker.slots.lock().remove(&id, &withheld);
+            worker.slot_freed.notify_one();
             tracing::debug!(slot = ?id, "slot freed");
             if withheld.managed > 0 {
                 tracing::warn!(slot = ?id, holders = ?memory.holders(), "a freed slot's managed memory is still held");

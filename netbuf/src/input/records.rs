@@ -3,8 +3,9 @@
 use crate::MAX_RECORD_BYTES;
 use crate::frame::Chunk;
 
-/// Beyond this, the memory of a spanning record is freed once it has been read.
+/// Of the memory for spanning records, so much stays with each channel, and so much with the task as its spare.
 const KEPT_BYTES: usize = 128 << 10;
+const SPARE_BYTES: usize = 8 << 20;
 
 /// Records of one channel, borrowed from their buffer. Those that are not taken come again with the next poll.
 #[derive(Debug)]
@@ -46,6 +47,8 @@ impl<'a> Iterator for Records<'a> {
 /// The buffer that a task is reading, and each channel's unfinished record.
 pub(super) struct Assembler {
     partial: Vec<Vec<u8>>,
+    /// Passes from one long record to the next, which would otherwise each fault fresh pages in.
+    spare: Vec<u8>,
     current: Option<Current>,
     /// What has been taken of the [`Records`] handed out last, and whether those were the channel's `partial`.
     taken: Progress,
@@ -60,7 +63,13 @@ struct Current {
 
 impl Assembler {
     pub(super) fn new(channels: usize) -> Self {
-        Self { partial: vec![Vec::new(); channels], current: None, taken: Progress::default(), lent_partial: false }
+        Self {
+            partial: vec![Vec::new(); channels],
+            spare: Vec::new(),
+            current: None,
+            taken: Progress::default(),
+            lent_partial: false,
+        }
     }
 
     pub(super) fn begin(&mut self, channel: usize, chunk: Chunk) {
@@ -73,7 +82,10 @@ impl Assembler {
         if self.lent_partial {
             let partial = &mut self.partial[current.channel];
             partial.clear();
-            partial.shrink_to(KEPT_BYTES);
+            if partial.capacity() > KEPT_BYTES {
+                self.spare = std::mem::take(partial);
+                self.spare.shrink_to(SPARE_BYTES);
+            }
         } else {
             current.position += self.taken.bytes;
         }
@@ -98,6 +110,10 @@ impl Assembler {
             if wanted == 0 || rest.is_empty() {
                 self.current.take_if(|_| wanted > 0);
                 return Ok(wanted == 0);
+            }
+            if partial.len() + wanted > KEPT_BYTES && self.spare.capacity() > partial.capacity() {
+                self.spare.extend_from_slice(partial);
+                *partial = std::mem::take(&mut self.spare);
             }
             // It grows as bytes arrive, not by what a length promises.
             let bytes = &rest[..wanted.min(rest.len())];
