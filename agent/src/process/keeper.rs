@@ -33,7 +33,7 @@ pub(crate) struct Args {
     keep_device: Vec<PathBuf>,
     #[arg(long, hide = true, requires = "keep_for")]
     keep_terminal: bool,
-    /// For how many seconds; 0 is for ever.
+    /// The seconds for which the program may stay stopped; 0 is for ever.
     #[arg(long, hide = true, requires = "keep_for")]
     keep_stopped: Option<u32>,
 }

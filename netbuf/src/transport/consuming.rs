@@ -102,7 +102,8 @@ impl Consuming {
         };
         let missing = payload.len();
         let is_direct = self.forecast.is_direct() && self.staging.pending().is_empty();
-        let mut places = if is_direct { self.forecast.places(&self.core.arena) } else { Vec::new() };
+        let mut places =
+            if is_direct && stream.scatters() { self.forecast.places(&self.core.arena) } else { Vec::new() };
         let read = if places.is_empty() {
             let ahead = self.staging.room(if is_direct { BufferHeader::BYTES } else { READ_BYTES });
             stream.read(&mut [IoSliceMut::new(payload), IoSliceMut::new(ahead)])?

@@ -45,6 +45,11 @@ impl Stream {
         Ok(Self { socket, peer, tls, readable: false, writable: false, hung_up: false })
     }
 
+    /// Whether one read can fill several buffers. Under TLS it fills only the first.
+    pub(super) fn scatters(&self) -> bool {
+        self.tls.is_none()
+    }
+
     pub(super) fn is_handshaking(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }
