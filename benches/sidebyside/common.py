@@ -157,11 +157,15 @@ def rust_baseline(options: Options, name: str) -> Path:
     return target / "release" / name
 
 
-def run_for_json(command: Command) -> Any:
+def run_for_output(command: Command) -> bytes:
     with tempfile.TemporaryFile() as output:
         run(command, stdout=output)
         output.seek(0)
-        return json.load(output)
+        return output.read()
+
+
+def run_for_json(command: Command) -> Any:
+    return json.loads(run_for_output(command))
 
 
 def in_subprocess(function: Callable[..., T], *arguments: object) -> T:

@@ -7,7 +7,18 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from .common import MIB, PROJECT, Options, Row, free_ports, run_for_json, rust_baseline, started, wait_for
+from .common import (
+    MIB,
+    PROJECT,
+    Options,
+    Row,
+    free_ports,
+    run_for_json,
+    run_for_output,
+    rust_baseline,
+    started,
+    wait_for,
+)
 
 CHANNELS = (1, 100, 1000)
 SIZES = (8, 100, 1024, 32768)
@@ -89,9 +100,12 @@ def beside_iperf3(options: Options) -> Iterator[Row]:
 def beside_timely(options: Options) -> Iterator[Row]:
     """Records of 8 bytes against timely dataflow's exchange over TCP."""
     program = rust_baseline(options, "timely_exchange")
-    ours, theirs = _in_turn(
-        _rate(options, 1, 8), lambda: run_for_json([program, *map(str, [*free_ports(2), options.seconds])]) / 1e6
-    )
+
+    def timely_rate() -> float:
+        # Timely's own notes on connecting come first.
+        return float(run_for_output([program, *map(str, [*free_ports(2), options.seconds])]).splitlines()[-1]) / 1e6
+
+    ours, theirs = _in_turn(_rate(options, 1, 8), timely_rate)
     yield Row("Shuffle, 1 × 8 B", "M records/s", ours, "timely", theirs)
 
 
