@@ -9,6 +9,9 @@
 //! ```
 //!
 //! Credit cannot be taken back, so after the window shrinks the sum only falls as buffers are read.
+//!
+//! A producer that sends its buffers as fast as it fills them shows little backlog, and that rule would keep its
+//! batches small. So a channel that streams gets its whole window, if no other in the gate could miss the buffers.
 
 use std::collections::VecDeque;
 
@@ -30,6 +33,8 @@ pub(crate) struct Account {
     waits_for_floating: bool,
     /// Whether its last buffer was nearly empty.
     trickles: bool,
+    /// Whether it is its gate's only one, and its last buffer was over half full.
+    streams_alone: bool,
     /// Whether it is in [`Credits::owed`].
     is_owed: bool,
     /// From a blocking event until it is resumed.
@@ -58,12 +63,14 @@ impl Credits {
     /// False if the channel had no credit for it.
     #[must_use]
     pub(crate) fn handle_data(&mut self, channel: usize, bytes: usize, backlog: u32) -> bool {
+        let is_alone = self.accounts.len() == 1;
         let account = &mut self.accounts[channel];
         if account.credit == account.unannounced {
             return false;
         }
         (account.credit, account.in_use) = (account.credit - 1, account.in_use + 1);
         account.trickles = bytes < TRICKLE_BYTES;
+        account.streams_alone = is_alone && bytes > self.pool.arena.segment_size / 2;
         self.handle_backlog(channel, backlog);
         true
     }
@@ -77,7 +84,7 @@ impl Credits {
     /// floating buffers that other channels need to reach their barriers.
     pub(crate) fn handle_block(&mut self, channel: usize) {
         let account = &mut self.accounts[channel];
-        (account.blocked, account.backlog) = (true, 0);
+        (account.blocked, account.backlog, account.streams_alone) = (true, 0, false);
         if self.exclusive == 0 {
             (account.credit, account.unannounced) = (0, 0);
             self.give_back(channel);
@@ -129,7 +136,8 @@ impl Credits {
         if account.closed {
             return;
         }
-        let wanted = account.window.min(account.in_use.saturating_add(account.backlog).saturating_add(self.exclusive));
+        let expected = if account.streams_alone { u32::MAX } else { account.backlog };
+        let wanted = account.window.min(account.in_use.saturating_add(expected).saturating_add(self.exclusive));
         let missing = wanted.saturating_sub(self.exclusive + account.floating);
         if missing > 0 && !account.waits_for_floating {
             let granted = self.pool.acquire(missing as usize) as u32;

@@ -36,6 +36,28 @@ fn a_trickle_gets_its_credit_in_batches_and_is_never_left_without() {
 }
 
 #[test]
+fn a_stream_without_backlog_borrows_only_if_it_is_alone_and_not_blocked() {
+    for (channels, window, credit) in [(1, u32::MAX, 10), (1, 4, 4), (2, u32::MAX, 2)] {
+        let arena = Arena::new(20, SEGMENT).unwrap();
+        let pool = arena.admit(&[Buffers { min: 2 * channels + 1, max: 2 * channels + 8 }]).unwrap().remove(0);
+        let mut credits = Credits::new(pool, channels, 2, window);
+        assert!(credits.handle_data(0, SEGMENT, 0));
+        credits.release(0);
+        assert_eq!(credits.accounts[0].credit, credit);
+    }
+
+    // Without exclusive buffers, the producer forgets the credit that it is given while blocked.
+    let arena = Arena::new(8, SEGMENT).unwrap();
+    let mut credits = Credits::new(arena.admit(&[Buffers { min: 1, max: 8 }]).unwrap().remove(0), 1, 0, u32::MAX);
+    credits.handle_backlog(0, 1);
+    assert_eq!(credits.poll_announcement(), Some((0, 1)));
+    assert!(credits.handle_data(0, SEGMENT, 0));
+    credits.handle_block(0);
+    credits.release(0);
+    assert_eq!((credits.poll_announcement(), arena.stats().lent), (None, 0));
+}
+
+#[test]
 fn a_hundred_channels_with_barriers_share_one_floating_buffer() {
     let mut scarce = settings(1);
     scarce.buffers.per_channel = 0;
