@@ -44,7 +44,7 @@ def parse_arguments() -> argparse.Namespace:
     summaries = "\n".join(f"  {name:13}{(run.__doc__ or '').splitlines()[0]}" for name, run in BENCHMARKS.items())
     parser = argparse.ArgumentParser(
         description=__doc__,
-        epilog=f"benchmarks:\n{summaries}\n  all          All of these, in about 30 minutes, and the charts.\n"
+        epilog=f"benchmarks:\n{summaries}\n  all          All of these, in about 20 minutes, and the charts.\n"
         "  charts       Draws the charts from results.json.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
